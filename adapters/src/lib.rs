@@ -11,6 +11,7 @@ mod expr;
 mod query;
 mod statistics;
 mod table;
+mod url;
 mod value;
 
 use std::sync::Arc;
@@ -23,6 +24,7 @@ pub use expr::{AggregateFunction, ArithmeticOp, CompareOp, Expr, ScalarFunction}
 pub use query::{JoinKind, KeyList, Output, ReadAs, Relation, Slots, SortKey, SourceQuery};
 pub use statistics::{CatalogBucket, CatalogHistogram, CatalogStatistics};
 pub use table::{Column, Index, Table, TableEntry, TableKind, TableName};
+pub use url::redact_url;
 pub use value::Value;
 
 /// The built-in adapter for a URL or SQLite path. Nothing is contacted until it is used.
