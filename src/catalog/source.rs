@@ -1,31 +1,96 @@
-//! One attached source.
+//! One attached source, with what is cached of it.
 
-use std::any::Any;
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
-use ladle_adapters::{Adapter, SourceError, TableName};
+use ladle_adapters::{Adapter, SourceError, SourceErrorKind, Table, TableName};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::error::Error;
-
-type Fact = Arc<dyn Any + Send + Sync>;
+use super::facts::Facts;
+use super::file::{CatalogFile, SourceId};
+use super::listing::Listing;
+use super::lock;
+use crate::error::{Error, Result};
 
 pub(crate) struct Source {
     pub name: String,
     pub adapter: Arc<dyn Adapter>,
-    facts: Mutex<HashMap<(TableName, String), Fact>>,
+    /// The URL without its password. An adapter that was attached directly has none.
+    pub location: Option<String>,
+    listing: Mutex<Option<Arc<Listing>>>,
+    descriptions: Mutex<HashMap<TableName, Arc<Table>>>,
+    facts: Facts,
 }
 
 impl Source {
     pub fn new(name: String, adapter: Arc<dyn Adapter>) -> Self {
-        Self { name, adapter, facts: Mutex::default() }
+        Self {
+            name,
+            adapter,
+            location: None,
+            listing: Mutex::default(),
+            descriptions: Mutex::default(),
+            facts: Facts::default(),
+        }
     }
 
-    /// Names this source in one of its adapter's errors.
+    pub(super) fn located_at(self, location: String) -> Self {
+        Self { location: Some(location), ..self }
+    }
+
+    pub(super) fn saved_in(self, file: Arc<CatalogFile>, id: SourceId) -> Self {
+        Self { facts: Facts::saved_in(file, id), ..self }
+    }
+
+    /// Names this source in one of its adapter's errors. A table or column that was not found means
+    /// that what is cached is stale, so the next statement asks again.
     pub fn error(&self, error: SourceError) -> Error {
+        if error.kind() == SourceErrorKind::NotFound {
+            self.drop_descriptions();
+        }
         Error::from_source(&self.name, error)
+    }
+
+    /// Drops the cached listing and descriptions.
+    pub fn drop_descriptions(&self) {
+        self.drop_listing();
+        lock(&self.descriptions).clear();
+    }
+
+    pub(super) fn drop_listing(&self) {
+        *lock(&self.listing) = None;
+    }
+
+    pub(super) fn has_listing(&self) -> bool {
+        lock(&self.listing).is_some()
+    }
+
+    pub async fn listing(&self) -> Result<Arc<Listing>> {
+        if let Some(listing) = lock(&self.listing).clone() {
+            return Ok(listing);
+        }
+        let entries = self.adapter.list_tables().await.map_err(|error| self.error(error))?;
+        Ok(lock(&self.listing).insert(Arc::new(Listing::new(entries))).clone())
+    }
+
+    /// `None` for a listed table that has since been dropped.
+    pub async fn describe(&self, name: &TableName) -> Result<Option<Arc<Table>>> {
+        if let Some(table) = lock(&self.descriptions).get(name) {
+            return Ok(Some(table.clone()));
+        }
+        match self.adapter.describe(name).await {
+            Ok(table) => {
+                Ok(Some(lock(&self.descriptions).entry(name.clone()).or_insert(table.into()).clone()))
+            }
+            Err(error) if error.kind() == SourceErrorKind::NotFound => {
+                let error = self.error(error);
+                // A view over a missing table is still listed, and the source's reason is the useful one.
+                let listed = self.listing().await?.named(&name.table).iter().any(|entry| entry.name == *name);
+                if listed { Err(error) } else { Ok(None) }
+            }
+            Err(error) => Err(self.error(error)),
+        }
     }
 
     /// The statistic that was last remembered under `subject` for a table.
@@ -33,8 +98,7 @@ impl Source {
     where
         T: DeserializeOwned + Send + Sync + 'static,
     {
-        let facts = self.facts.lock().unwrap_or_else(PoisonError::into_inner);
-        facts.get(&(table.clone(), subject.to_owned()))?.clone().downcast().ok()
+        self.facts.recall(table, subject)
     }
 
     /// Keeps a statistic for later statements, and in the catalog file if there is one.
@@ -42,13 +106,12 @@ impl Source {
     where
         T: Serialize + Send + Sync + 'static,
     {
-        let mut facts = self.facts.lock().unwrap_or_else(PoisonError::into_inner);
-        facts.insert((table.clone(), subject.to_owned()), fact);
+        self.facts.remember(table, subject, fact);
     }
 
     /// Drops all statistics of a table.
     pub fn forget(&self, table: &TableName) {
-        self.facts.lock().unwrap_or_else(PoisonError::into_inner).retain(|(name, _), _| name != table);
+        self.facts.forget(table);
     }
 }
 
