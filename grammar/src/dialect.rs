@@ -1,0 +1,96 @@
+//! The SQL that Ladle reads: sqlparser's generic dialect, less what Ladle lacks, plus its LIMIT clause.
+
+use std::any::TypeId;
+use std::cell::Cell;
+
+use sqlparser::ast::Expr;
+use sqlparser::dialect::{Dialect, GenericDialect};
+use sqlparser::keywords::{Keyword, RESERVED_FOR_TABLE_ALIAS};
+use sqlparser::parser::{Parser, ParserError};
+
+use crate::limit;
+
+/// sqlparser backtracks, on some broken nestings exponentially. Sound text stays far below this.
+const ATTEMPTS_PER_TOKEN: usize = 200;
+
+/// Words that sqlparser reserves only for clauses which this dialect does not have.
+const FREE_WORDS: &[Keyword] = &[
+    Keyword::SAMPLE,
+    Keyword::FORMAT,
+    Keyword::SETTINGS,
+    Keyword::OUTPUT,
+    Keyword::OPEN,
+    Keyword::START,
+    Keyword::TOP,
+];
+
+#[derive(Debug, Default)]
+pub(crate) struct LadleDialect {
+    attempts_left: Cell<usize>,
+}
+
+impl LadleDialect {
+    pub fn for_tokens(count: usize) -> Self {
+        Self { attempts_left: Cell::new(count.saturating_mul(ATTEMPTS_PER_TOKEN)) }
+    }
+}
+
+macro_rules! enable {
+    ($($feature:ident),* $(,)?) => {
+        $(fn $feature(&self) -> bool { true })*
+    };
+}
+
+impl Dialect for LadleDialect {
+    fn dialect(&self) -> TypeId {
+        TypeId::of::<GenericDialect>()
+    }
+
+    fn is_delimited_identifier_start(&self, ch: char) -> bool {
+        ch == '"' || ch == '`'
+    }
+
+    fn is_identifier_start(&self, ch: char) -> bool {
+        ch.is_alphabetic() || ch == '_'
+    }
+
+    fn is_identifier_part(&self, ch: char) -> bool {
+        ch.is_alphanumeric() || ch == '_' || ch == '$'
+    }
+
+    fn is_table_alias(&self, keyword: &Keyword, _: &mut Parser) -> bool {
+        FREE_WORDS.contains(keyword) || !RESERVED_FOR_TABLE_ALIAS.contains(keyword)
+    }
+
+    fn parse_prefix(&self, parser: &mut Parser) -> Option<Result<Expr, ParserError>> {
+        let Some(left) = self.attempts_left.get().checked_sub(1) else {
+            return Some(Err(ParserError::RecursionLimitExceeded));
+        };
+        self.attempts_left.set(left);
+        limit::starts_here(parser).then(|| limit::parse_clause(parser))
+    }
+
+    enable!(
+        allow_extract_custom,
+        allow_extract_single_quotes,
+        supports_array_typedef_with_brackets,
+        supports_bitwise_shift_operators,
+        supports_comma_separated_trim,
+        supports_filter_during_aggregation,
+        supports_group_by_expr,
+        supports_group_by_with_modifier,
+        supports_left_associative_joins_without_parens,
+        supports_limit_comma,
+        supports_nested_comments,
+        supports_numeric_literal_underscores,
+        supports_order_by_all,
+        supports_parens_around_table_factor,
+        supports_select_wildcard_except,
+        supports_select_wildcard_exclude,
+        supports_select_wildcard_replace,
+        supports_string_escape_constant,
+        supports_unicode_string_literal,
+        supports_window_clause_named_window_reference,
+        supports_window_function_null_treatment_arg,
+    );
+}

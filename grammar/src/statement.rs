@@ -1,0 +1,159 @@
+//! What a statement says.
+
+use std::fmt;
+
+use sqlparser::ast;
+
+/// One statement.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub enum Statement {
+    /// `SELECT`, `VALUES`, `WITH` and set operations.
+    Query(Query),
+    /// `EXPLAIN`.
+    Explain {
+        /// Whether to run the query and report what happened.
+        analyze: bool,
+        /// How to print the plan.
+        format: ExplainFormat,
+        /// The query.
+        query: Query,
+    },
+    /// `ATTACH 'url' AS name`.
+    Attach {
+        /// The URL or path.
+        url: Secret,
+        /// The source's name.
+        name: Name,
+    },
+    /// `DETACH name`.
+    Detach {
+        /// The source.
+        name: Name,
+    },
+    /// `SHOW TABLES [FROM source]`.
+    ShowTables {
+        /// The one source to list.
+        source: Option<Name>,
+    },
+    /// `SHOW SOURCES`.
+    ShowSources,
+    /// `SHOW setting`.
+    Show {
+        /// The setting in lower case, or `None` for `SHOW ALL`.
+        setting: Option<String>,
+    },
+    /// `DESCRIBE`.
+    Describe(DescribeTarget),
+    /// `CREATE VIEW`.
+    CreateView {
+        /// The view's name.
+        name: Name,
+        /// Names for its leading columns.
+        columns: Vec<Name>,
+        /// Whether it replaces a view of that name.
+        or_replace: bool,
+        /// Whether it gives way to a view of that name.
+        if_not_exists: bool,
+        /// The query, which has no parameters.
+        query: Query,
+        /// The query's own text.
+        sql: String,
+    },
+    /// `DROP VIEW`.
+    DropView {
+        /// The view.
+        name: Name,
+        /// Whether a missing view is fine.
+        if_exists: bool,
+    },
+    /// `SET name = value`.
+    Set {
+        /// The setting, in lower case.
+        name: String,
+        /// The value, without its quotes.
+        value: String,
+    },
+    /// `RESET name`, or `SET name = DEFAULT`.
+    Reset {
+        /// The setting in lower case, or `None` for `RESET ALL`.
+        name: Option<String>,
+    },
+    /// `ANALYZE name [AT SOURCE]`.
+    Analyze {
+        /// A source or a table.
+        name: Vec<Name>,
+        /// Whether the source runs its own analysis.
+        at_source: bool,
+    },
+}
+
+/// The form of a plan.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ExplainFormat {
+    /// A tree to read.
+    Text,
+    /// One JSON document.
+    Json,
+}
+
+/// What `DESCRIBE` lists the columns of.
+#[derive(Debug, Clone, PartialEq)]
+pub enum DescribeTarget {
+    /// A table or a view, by the parts of its name.
+    Name(Vec<Name>),
+    /// A query.
+    Query(Query),
+}
+
+/// A name, or one part of a dotted name, spelled as it was written.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Name {
+    /// The name without its quotes.
+    pub text: String,
+    /// Whether it had quotes.
+    pub quoted: bool,
+}
+
+impl fmt::Display for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.text)
+    }
+}
+
+/// Text that may hold a password, and that `Debug` therefore hides.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Secret(pub(crate) String);
+
+impl Secret {
+    /// The text.
+    pub fn expose(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("<hidden>")
+    }
+}
+
+/// A query that only reads, and that holds no clause which Ladle would ignore.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Query {
+    pub(crate) ast: Box<ast::Query>,
+    pub(crate) parameter_count: usize,
+}
+
+impl Query {
+    /// The tree. Each `?` in it has become `$1`, `$2`... in the order of the text.
+    pub fn ast(&self) -> &ast::Query {
+        &self.ast
+    }
+
+    /// The highest parameter number.
+    pub fn parameter_count(&self) -> usize {
+        self.parameter_count
+    }
+}
