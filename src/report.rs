@@ -1,0 +1,84 @@
+//! What a statement did besides returning rows.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, PoisonError};
+
+use ladle_adapters::Traffic;
+
+/// The work that a statement has caused so far.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Metrics {
+    /// The sources that it read, by name.
+    pub sources: Vec<SourceMetrics>,
+}
+
+impl Metrics {
+    /// The rows received from all sources.
+    pub fn rows(&self) -> u64 {
+        self.sources.iter().map(|source| source.rows).sum()
+    }
+
+    /// The bytes sent to and received from all sources.
+    pub fn bytes(&self) -> u64 {
+        self.sources.iter().map(|source| source.bytes).sum()
+    }
+}
+
+/// The work that a statement has caused at one source.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SourceMetrics {
+    /// The source's name.
+    pub name: String,
+    /// The queries that the plan sent.
+    pub queries: u64,
+    /// The rows that they returned.
+    pub rows: u64,
+    /// The bytes sent and received, those of samples for statistics included.
+    pub bytes: u64,
+}
+
+/// Collects a running statement's metrics and notices.
+#[derive(Debug, Default)]
+pub(crate) struct Report {
+    meters: Mutex<BTreeMap<String, Arc<Meter>>>,
+    notices: Mutex<Vec<String>>,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Meter {
+    pub queries: AtomicU64,
+    pub rows: AtomicU64,
+    pub traffic: Arc<Traffic>,
+}
+
+impl Report {
+    pub fn meter(&self, source: &str) -> Arc<Meter> {
+        self.meters.lock().unwrap_or_else(PoisonError::into_inner).entry(source.to_owned()).or_default().clone()
+    }
+
+    pub fn metrics(&self) -> Metrics {
+        let meters = self.meters.lock().unwrap_or_else(PoisonError::into_inner);
+        let sources = meters.iter().map(|(name, meter)| SourceMetrics {
+            name: name.clone(),
+            queries: meter.queries.load(Ordering::Relaxed),
+            rows: meter.rows.load(Ordering::Relaxed),
+            bytes: meter.traffic.sent() + meter.traffic.received(),
+        });
+        Metrics { sources: sources.filter(|source| source.queries + source.bytes > 0).collect() }
+    }
+
+    /// Tells the user something about the answer, once.
+    pub fn notify(&self, notice: String) {
+        let mut notices = self.notices.lock().unwrap_or_else(PoisonError::into_inner);
+        if !notices.contains(&notice) {
+            notices.push(notice);
+        }
+    }
+
+    pub fn notices(&self) -> Vec<String> {
+        self.notices.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+}
