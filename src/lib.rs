@@ -4,7 +4,12 @@ mod catalog;
 
 mod error;
 
+mod query;
+
+mod report;
+
 mod settings;
 
 pub use arrow;
 pub use error::{Error, ErrorKind, Position, Result};
+pub use report::{Metrics, SourceMetrics};

@@ -56,7 +56,12 @@ pub(crate) struct Meter {
 
 impl Report {
     pub fn meter(&self, source: &str) -> Arc<Meter> {
-        self.meters.lock().unwrap_or_else(PoisonError::into_inner).entry(source.to_owned()).or_default().clone()
+        self.meters
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .entry(source.to_owned())
+            .or_default()
+            .clone()
     }
 
     pub fn metrics(&self) -> Metrics {
