@@ -1,6 +1,35 @@
-//! Ladle, a federated SQL engine.
+//! Ladle answers one SQL query over PostgreSQL, MySQL/MariaDB and SQLite. The first rows, the top rows
+//! or a uniform sample of a join across them cost in proportion to the rows asked for.
+//!
+//! An [`Engine`] holds the sources. A [`Session`] runs statements on it, and each gives a
+//! [`QueryResult`], a stream of [`arrow`] batches.
+//!
+//! ```no_run
+//! use futures::TryStreamExt;
+//!
+//! # async fn example() -> ladle::Result<()> {
+//! let engine = ladle::Engine::new();
+//! engine.attach("crm", "postgres://ann@localhost/crm").await?;
+//! engine.attach("risk", "risk.db").await?;
+//!
+//! let sql = "SELECT c.name, k.amount FROM crm.customers c JOIN risk.claims k USING (cust_id)
+//!            LIMIT SAMPLE $1";
+//! let mut result = engine.session().run_with(sql, &[ladle::Value::Int(100)]).await?;
+//! while let Some(batch) = result.try_next().await? {
+//!     println!("{} rows", batch.num_rows());
+//! }
+//! engine.close().await;
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! To read another kind of database, implement [`adapter::Adapter`].
+
+#![warn(missing_docs)]
 
 mod catalog;
+
+mod engine;
 
 mod error;
 
@@ -8,8 +37,19 @@ mod query;
 
 mod report;
 
+mod result;
+
+mod session;
+
 mod settings;
 
+mod statements;
+
 pub use arrow;
+pub use engine::Engine;
 pub use error::{Error, ErrorKind, Position, Result};
+pub use ladle_adapters::{self as adapter, Value};
+pub use ladle_grammar::{ScriptStatement, is_complete, split_script};
 pub use report::{Metrics, SourceMetrics};
+pub use result::QueryResult;
+pub use session::Session;

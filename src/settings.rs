@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use crate::error::{Error, Result};
+
 /// The settings of one session.
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) struct Settings {
@@ -60,4 +62,105 @@ pub(crate) enum SampleRoot {
     Bernoulli,
     /// All rows stream through the engine.
     Stream,
+}
+
+/// A field of [`Settings`] as SQL sees it.
+pub(crate) struct Setting {
+    pub name: &'static str,
+    pub description: &'static str,
+    field: fn(&mut Settings) -> &mut dyn SettingValue,
+}
+
+macro_rules! settings {
+    ($($name:ident: $description:literal,)*) => {
+        &[$(Setting { name: stringify!($name), description: $description, field: |all| &mut all.$name }),*]
+    };
+}
+
+pub(crate) const SETTINGS: &[Setting] = settings! {
+    percent_count: "Where PERCENT gets the size of the whole result",
+    pushdown: "Whether sources do more than scan",
+    sample_root: "How a sample draws rows of its root table",
+    sample_weights: "How a sample weighs join keys that are not unique",
+    trust_counts_for: "How long counted weights are used though their table may have changed",
+};
+
+impl Setting {
+    pub fn named(name: &str) -> Result<&'static Self> {
+        SETTINGS.iter().find(|setting| setting.name.eq_ignore_ascii_case(name)).ok_or_else(|| {
+            let names: Vec<&str> = SETTINGS.iter().map(|setting| setting.name).collect();
+            Error::invalid(format!("there is no setting named {name}; the settings are {}", names.join(", ")))
+        })
+    }
+
+    pub fn get(&self, settings: &Settings) -> String {
+        (self.field)(&mut settings.clone()).show()
+    }
+
+    pub fn set(&self, settings: &mut Settings, value: &str) -> Result<()> {
+        (self.field)(settings).assign(&value.trim().to_lowercase()).map_err(|expected| {
+            Error::invalid(format!("{} cannot be '{value}': it takes {expected}", self.name))
+        })
+    }
+
+    pub fn reset(&self, settings: &mut Settings) -> Result<()> {
+        self.set(settings, &self.get(&Settings::default()))
+    }
+}
+
+trait SettingValue {
+    fn show(&self) -> String;
+
+    /// Reads lower-case text, or says what it takes instead.
+    fn assign(&mut self, text: &str) -> Result<(), String>;
+}
+
+/// A value that is one of a few words. The first word of each is the one shown.
+macro_rules! choices {
+    ($type:ty { $($word:literal $(| $synonym:literal)* => $value:path),* }) => {
+        impl SettingValue for $type {
+            fn show(&self) -> String {
+                match *self { $($value => $word.to_owned()),* }
+            }
+
+            fn assign(&mut self, text: &str) -> Result<(), String> {
+                *self = match text {
+                    $($word $(| $synonym)* => $value,)*
+                    _ => return Err(format!("one of {}", [$($word),*].join(", "))),
+                };
+                Ok(())
+            }
+        }
+    };
+}
+
+const ON: bool = true;
+const OFF: bool = false;
+
+choices!(bool { "on" | "true" | "yes" | "1" => ON, "off" | "false" | "no" | "0" => OFF });
+choices!(PercentCount { "auto" => Self::Auto, "exact" => Self::Exact, "histogram" => Self::Histogram });
+choices!(SampleWeights {
+    "auto" => Self::Auto,
+    "ceiling" => Self::Ceiling,
+    "heavy" => Self::Heavy,
+    "exact" => Self::Exact,
+    "reservoir" => Self::Reservoir
+});
+choices!(SampleRoot {
+    "auto" => Self::Auto,
+    "key" => Self::Key,
+    "rowid" => Self::RowId,
+    "bernoulli" => Self::Bernoulli,
+    "stream" => Self::Stream
+});
+
+impl SettingValue for Duration {
+    fn show(&self) -> String {
+        humantime::format_duration(*self).to_string()
+    }
+
+    fn assign(&mut self, text: &str) -> Result<(), String> {
+        *self = humantime::parse_duration(text).map_err(|_| "a duration such as '30s' or '10 minutes'")?;
+        Ok(())
+    }
 }

@@ -61,8 +61,9 @@ impl Catalog {
         let sources = saved_sources.into_iter().map(|saved| {
             // A URL that needs an unset variable must fail only the statements that use it.
             let adapter = ladle_adapters::open(&saved.url).unwrap_or_else(|error| Arc::new(Unopened(error)));
-            let source =
+            let mut source =
                 Source::new(saved.name, adapter).located_at(saved.url).saved_in(file.clone(), saved.id);
+            source.restored = true;
             (fold(&source.name), Arc::new(source))
         });
         Ok(Self {

@@ -46,6 +46,19 @@ impl Catalog {
         Err(self.unknown_table(&wanted, &search))
     }
 
+    /// Resolves a name without trusting what is cached of the sources that it could be in.
+    pub(crate) async fn resolve_afresh(&self, parts: &[NamePart]) -> Result<Resolved> {
+        match parts {
+            [source, _, ..] => self.source(&source.text)?.drop_descriptions(),
+            _ => self.drop_descriptions(),
+        }
+        self.resolve(parts).await
+    }
+
+    pub(crate) fn drop_descriptions(&self) {
+        self.sources().iter().for_each(|source| source.drop_descriptions());
+    }
+
     fn unknown_table(&self, wanted: &Wanted, search: &Search) -> Error {
         let written = NamePart::spelled(wanted.parts);
         let names: Vec<&str> = search.listings.iter().map(|(source, _)| source.name.as_str()).collect();

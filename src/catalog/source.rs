@@ -18,6 +18,8 @@ pub(crate) struct Source {
     pub adapter: Arc<dyn Adapter>,
     /// The URL without its password. An adapter that was attached directly has none.
     pub location: Option<String>,
+    /// Whether it was read from the catalog file, and not attached in this run.
+    pub restored: bool,
     listing: Mutex<Option<Arc<Listing>>>,
     descriptions: Mutex<HashMap<TableName, Arc<Table>>>,
     facts: Facts,
@@ -29,6 +31,7 @@ impl Source {
             name,
             adapter,
             location: None,
+            restored: false,
             listing: Mutex::default(),
             descriptions: Mutex::default(),
             facts: Facts::default(),

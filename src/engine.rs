@@ -1,0 +1,83 @@
+//! The entry to the library.
+
+use std::fmt;
+use std::path::Path;
+use std::sync::Arc;
+
+use futures::future::join_all;
+use ladle_adapters::{Adapter, redact_url};
+
+use crate::catalog::Catalog;
+use crate::error::{Error, Result};
+use crate::session::Session;
+
+/// The attached sources with their connections, the views and the statistics.
+///
+/// Clones are cheap and share all of these. An engine must be used within a Tokio runtime.
+#[derive(Clone, Default)]
+pub struct Engine {
+    pub(crate) catalog: Arc<Catalog>,
+}
+
+impl Engine {
+    /// An engine with no sources, which keeps its catalog in memory.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// An engine that keeps sources (without passwords), views and statistics in a catalog file, which
+    /// is created if absent. A saved source is contacted only when a statement needs it.
+    pub async fn open(catalog: impl AsRef<Path>) -> Result<Self> {
+        Ok(Self { catalog: Arc::new(Catalog::open(catalog.as_ref()).await?) })
+    }
+
+    /// Connects to a database and attaches it as `name`, in place of any source of that name.
+    ///
+    /// The URL is `postgres://`, `postgresql://`, `mysql://`, `mariadb://`, `sqlite://PATH` or the path
+    /// of a SQLite file. If it cannot be reached, nothing changes.
+    pub async fn attach(&self, name: &str, url: &str) -> Result<()> {
+        check_name(name)?;
+        let adapter = ladle_adapters::open(url).map_err(|error| Error::from_source(name, error))?;
+        self.connect(name, adapter, Some(redact_url(url))).await
+    }
+
+    /// Attaches your own [`Adapter`] as `name`, in place of any source of that name. Neither it nor its
+    /// statistics are saved in the catalog file.
+    pub async fn attach_adapter(&self, name: &str, adapter: Arc<dyn Adapter>) -> Result<()> {
+        check_name(name)?;
+        self.connect(name, adapter, None).await
+    }
+
+    /// A new session with the default settings.
+    pub fn session(&self) -> Session {
+        Session::new(self.clone())
+    }
+
+    /// Stops all work at the sources, closes their connections and finishes writing the catalog file.
+    /// It ends the use of this engine, its clones and its sessions.
+    pub async fn close(&self) {
+        join_all(self.catalog.sources().iter().map(|source| source.adapter.close())).await;
+        if let Err(error) = self.catalog.save_statistics().await {
+            tracing::warn!("statistics were not saved: {error}");
+        }
+    }
+
+    async fn connect(&self, name: &str, adapter: Arc<dyn Adapter>, location: Option<String>) -> Result<()> {
+        adapter.check_connection().await.map_err(|error| Error::from_source(name, error))?;
+        self.catalog.add_source(name, adapter, location).await
+    }
+}
+
+/// A URL given as the name would carry its password into every message.
+fn check_name(name: &str) -> Result<()> {
+    if name.is_empty() || name.contains(':') {
+        return Err(Error::invalid("a source's name cannot be empty or hold a colon"));
+    }
+    Ok(())
+}
+
+impl fmt::Debug for Engine {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Engine").field("sources", &self.catalog.sources()).finish_non_exhaustive()
+    }
+}

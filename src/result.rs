@@ -1,0 +1,93 @@
+//! What a statement returns.
+
+use std::fmt;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use arrow::datatypes::{Schema, SchemaRef};
+use arrow::record_batch::RecordBatch;
+use futures::stream::{self, BoxStream};
+use futures::{Stream, StreamExt, TryStreamExt};
+
+use crate::error::Result;
+use crate::query::Execution;
+use crate::report::{Metrics, Report};
+
+/// The result of a statement: a [`Stream`] of Arrow batches, which ends after its first error.
+///
+/// Sources are read only as fast as the stream is. Dropping it cancels the statement at the sources.
+pub struct QueryResult {
+    /// `None` for a statement without rows.
+    schema: Option<SchemaRef>,
+    /// `None` once it has ended, which releases its connections.
+    batches: Option<BoxStream<'static, Result<RecordBatch>>>,
+    report: Arc<Report>,
+}
+
+impl QueryResult {
+    pub(crate) fn without_rows() -> Self {
+        Self { schema: None, batches: None, report: Arc::default() }
+    }
+
+    pub(crate) fn of_batch(batch: RecordBatch) -> Self {
+        let schema = Some(batch.schema());
+        Self { schema, batches: Some(stream::iter([Ok(batch)]).boxed()), report: Arc::default() }
+    }
+
+    pub(crate) fn of_execution(Execution { schema, batches, report }: Execution) -> Self {
+        Self { schema: Some(schema), batches: Some(batches), report }
+    }
+
+    pub(crate) fn with_notices(self, notices: Vec<String>) -> Self {
+        notices.into_iter().for_each(|notice| self.report.notify(notice));
+        self
+    }
+
+    /// Whether the statement is of a kind that returns rows, even if it finds none. `SELECT` and `SHOW`
+    /// are; `SET` and `ATTACH` are not.
+    pub fn returns_rows(&self) -> bool {
+        self.schema.is_some()
+    }
+
+    /// The columns of every batch. A statement that returns no rows has none.
+    pub fn schema(&self) -> SchemaRef {
+        self.schema.clone().unwrap_or_else(|| Arc::new(Schema::empty()))
+    }
+
+    /// Reads all remaining batches. To look at the notices or metrics afterwards, read the stream
+    /// itself instead.
+    pub async fn collect(self) -> Result<Vec<RecordBatch>> {
+        self.try_collect().await
+    }
+
+    /// What the user should know about the answer, such as that a count was estimated. The list is
+    /// complete once the stream has ended.
+    pub fn notices(&self) -> Vec<String> {
+        self.report.notices()
+    }
+
+    /// The work that the statement has caused so far.
+    pub fn metrics(&self) -> Metrics {
+        self.report.metrics()
+    }
+}
+
+impl Stream for QueryResult {
+    type Item = Result<RecordBatch>;
+
+    fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        let Some(batches) = &mut self.batches else { return Poll::Ready(None) };
+        let next = ready!(batches.poll_next_unpin(context));
+        if !matches!(next, Some(Ok(_))) {
+            self.batches = None;
+        }
+        Poll::Ready(next)
+    }
+}
+
+impl fmt::Debug for QueryResult {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("QueryResult").field("schema", &self.schema).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,39 @@
+//! Running one statement at a time.
+
+use futures::FutureExt;
+use ladle_adapters::Value;
+
+use crate::engine::Engine;
+use crate::error::Result;
+use crate::result::QueryResult;
+use crate::settings::Settings;
+use crate::statements;
+
+/// Runs statements on an [`Engine`] under its own settings, which `SET` changes.
+///
+/// A session holds no connection, and a clone starts with the same settings.
+#[derive(Debug, Clone)]
+pub struct Session {
+    engine: Engine,
+    settings: Settings,
+}
+
+impl Session {
+    pub(crate) fn new(engine: Engine) -> Self {
+        Self { engine, settings: Settings::default() }
+    }
+
+    /// Runs one statement. For several, see [`split_script`](crate::split_script).
+    ///
+    /// A statement without rows is done when this returns; a query runs as its result is read.
+    /// Dropping the future or the result stops the work at the sources.
+    pub async fn run(&mut self, sql: &str) -> Result<QueryResult> {
+        self.run_with(sql, &[]).await
+    }
+
+    /// Runs one statement with values for its parameters, which are `$1`, `$2`... or `?`.
+    pub async fn run_with(&mut self, sql: &str, parameters: &[Value]) -> Result<QueryResult> {
+        // Boxed, so that the planner's large future is not part of every caller's.
+        statements::run(&self.engine, &mut self.settings, sql, parameters).boxed().await
+    }
+}

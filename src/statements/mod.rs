@@ -1,0 +1,81 @@
+//! From the text of a statement to its result.
+
+mod analyze;
+mod describe;
+mod pending;
+mod show;
+mod views;
+
+use ladle_adapters::{Value, redact_url};
+use ladle_grammar::{DescribeTarget, ExplainFormat, Name, Statement, SyntaxError};
+
+use crate::catalog::{NamePart, View};
+use crate::engine::Engine;
+use crate::error::{Error, Position, Result};
+use crate::query;
+use crate::result::QueryResult;
+use crate::settings::{Setting, Settings};
+
+pub(crate) async fn run(
+    engine: &Engine,
+    settings: &mut Settings,
+    sql: &str,
+    parameters: &[Value],
+) -> Result<QueryResult> {
+    let catalog = &*engine.catalog;
+    match ladle_grammar::parse(sql).map_err(syntax_error)? {
+        Statement::Query(query) => {
+            return query::run(catalog, settings, &query, parameters).await.map(QueryResult::of_execution);
+        }
+        Statement::Explain { analyze, format, query } => {
+            let json = format == ExplainFormat::Json;
+            let plan = query::explain(catalog, settings, &query, parameters, analyze, json).await?;
+            return Ok(QueryResult::of_execution(plan));
+        }
+        Statement::Describe(DescribeTarget::Query(query)) => {
+            return describe::query(catalog, &query, parameters).await;
+        }
+        _ if !parameters.is_empty() => return Err(Error::invalid("only a query takes parameters")),
+
+        Statement::Describe(DescribeTarget::Name(name)) => return describe::named(catalog, &name).await,
+        Statement::ShowTables { source } => return show::tables(catalog, source.as_ref()).await,
+        Statement::ShowSources => return show::sources(catalog),
+        Statement::Show { setting: Some(name) } => return show::setting(settings, &name),
+        Statement::Show { setting: None } => return show::all_settings(settings),
+
+        Statement::Attach { url, name } => attach(engine, &name.text, url.expose()).await?,
+        Statement::Detach { name } => catalog.remove_source(&name.text).await?,
+        Statement::CreateView { name, if_not_exists: true, .. }
+            if catalog.find_view(&name.text).is_some() => {}
+        Statement::CreateView { name, columns, or_replace, query, sql, .. } => {
+            let columns = columns.into_iter().map(|column| column.text).collect();
+            views::create(catalog, View { name: name.text, columns, sql }, &query, or_replace).await?;
+        }
+        Statement::DropView { name, if_exists: true } if catalog.find_view(&name.text).is_none() => {}
+        Statement::DropView { name, .. } => catalog.remove_view(&name.text).await?,
+        Statement::Set { name, value } => Setting::named(&name)?.set(settings, &value)?,
+        Statement::Reset { name: Some(name) } => Setting::named(&name)?.reset(settings)?,
+        Statement::Reset { name: None } => *settings = Settings::default(),
+        Statement::Analyze { name, at_source } => analyze::run(catalog, &name, at_source).await?,
+        _ => return Err(Error::invalid("this statement is not supported")),
+    }
+    Ok(QueryResult::without_rows())
+}
+
+/// A name in use is refused, except that a saved source may be attached again to supply its password.
+async fn attach(engine: &Engine, name: &str, url: &str) -> Result<()> {
+    match engine.catalog.find_source(name) {
+        Some(taken) if !taken.restored || taken.location != Some(redact_url(url)) => {
+            Err(Error::invalid(format!("source {} is already attached; DETACH it first", taken.name)))
+        }
+        _ => engine.attach(name, url).await,
+    }
+}
+
+fn syntax_error(error: SyntaxError) -> Error {
+    Error::invalid(&error.message).at(Position { line: error.line, column: error.column })
+}
+
+fn name_parts(name: &[Name]) -> Vec<NamePart> {
+    name.iter().map(|part| NamePart { text: part.text.clone(), quoted: part.quoted }).collect()
+}

@@ -1,0 +1,26 @@
+//! Stand-ins until binding and statistics exist.
+
+use std::sync::Arc;
+
+use arrow::datatypes::SchemaRef;
+use ladle_adapters::{Table, Value};
+use ladle_grammar::Query;
+
+use crate::catalog::{Catalog, Source};
+use crate::error::{Error, Result};
+
+pub(super) struct Bound(SchemaRef);
+
+impl Bound {
+    pub fn schema(&self) -> SchemaRef {
+        self.0.clone()
+    }
+}
+
+pub(super) async fn bind(_: &Catalog, _: &Query, _: &[Value]) -> Result<Bound> {
+    Err(Error::invalid("queries cannot be bound yet"))
+}
+
+pub(super) async fn analyze(_: &Arc<Source>, _: &Arc<Table>, _: bool) -> Result<()> {
+    Err(Error::invalid("ANALYZE cannot run yet"))
+}
