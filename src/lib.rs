@@ -43,6 +43,9 @@ mod session;
 
 mod settings;
 
+mod statistics;
+mod stats;
+
 mod statements;
 
 pub use arrow;

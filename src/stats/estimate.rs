@@ -1,0 +1,146 @@
+//! The size of an intermediate result, and the distributions of its columns.
+
+use std::sync::Arc;
+
+use super::align::Side;
+use super::{ColumnFacts, Histogram, count, share};
+
+/// What a result is expected to hold. Columns are named by ids that the caller chooses, and one that
+/// has no histogram gets defaults.
+#[derive(Debug, Clone)]
+pub(crate) struct Estimate {
+    pub rows: f64,
+    pub(super) columns: Arc<Vec<Column>>,
+}
+
+/// A histogram, and what has happened to its rows since. An operator that drops rows whatever their
+/// value in this column only lowers `kept`, so it takes no time per bucket.
+#[derive(Debug, Clone)]
+pub(super) struct Column {
+    pub id: u32,
+    /// Columns that a join has made equal share this.
+    pub class: u32,
+    pub histogram: Arc<Histogram>,
+    /// The rows that the histogram was made of.
+    pub rows: f64,
+    /// The share of them that are left.
+    pub kept: f64,
+}
+
+impl Column {
+    pub fn new(id: u32, histogram: Arc<Histogram>, rows: f64) -> Self {
+        Self { id, class: id, histogram, rows, kept: 1.0 }
+    }
+
+    /// The distinct values that still have a row.
+    pub fn distinct(&self) -> f64 {
+        let survival = |rows: f64| match self.kept {
+            1.0 => rows.min(1.0),
+            kept => rows.min(1.0) * -(rows.max(1.0) * (-kept).ln_1p()).exp_m1(),
+        };
+        // The tolerance keeps a value with exactly one row from losing a part of it to rounding.
+        let common = self.histogram.common.iter().map(|(_, f)| survival(f * self.rows * (1.0 + 1e-9)));
+        let rest = self.histogram.uncommon();
+        let rows_per_value = (rest.fraction * self.rows / rest.distinct).max(1.0);
+        common.sum::<f64>() + count(rest.distinct * survival(rows_per_value))
+    }
+
+    pub fn side(&self) -> Side<'_> {
+        let present = if self.kept < 1.0 { share(self.distinct(), self.histogram.distinct()) } else { 1.0 };
+        Side { histogram: &self.histogram, present, rows: self.rows }
+    }
+}
+
+impl Estimate {
+    pub fn new(rows: f64) -> Self {
+        Self { rows: count(rows), columns: Arc::default() }
+    }
+
+    /// Adds or replaces a column, whose histogram describes all of these rows.
+    pub fn with_column(mut self, id: u32, histogram: Arc<Histogram>) -> Self {
+        let column = Column::new(id, histogram, count(self.rows));
+        let columns = Arc::make_mut(&mut self.columns);
+        columns.retain(|column| column.id != id);
+        columns.push(column);
+        self
+    }
+
+    /// A column's distribution. Its distinct counts do not shrink with conditions on other columns:
+    /// ask [`Self::distinct`] for those.
+    pub fn histogram(&self, id: u32) -> Option<&Histogram> {
+        self.find(id).map(|column| column.histogram.as_ref())
+    }
+
+    /// The number of distinct combinations of these columns, with NULL as a value.
+    pub fn distinct(&self, ids: &[u32]) -> f64 {
+        let rows = count(self.rows);
+        let mut classes = Vec::new();
+        let (mut combinations, mut most) = (1.0, 1f64);
+        for column in ids.iter().map(|id| self.column(*id)) {
+            if !classes.contains(&column.class) {
+                classes.push(column.class);
+                let distinct =
+                    (column.distinct() + (column.histogram.null_fraction * rows).min(1.0)).max(1.0);
+                (combinations, most) = (count(combinations * distinct), most.max(distinct));
+            }
+        }
+        // Each row falls on one of the combinations at random.
+        let occupied = combinations * -(-rows / combinations).exp_m1();
+        occupied.max(most).min(rows)
+    }
+
+    /// One row for each combination of these columns, or a single row for none.
+    pub fn group(&self, ids: &[u32]) -> Self {
+        if ids.is_empty() {
+            return Self::new(1.0);
+        }
+        let rows = self.distinct(ids);
+        let mut columns: Vec<_> = self.columns.iter().filter(|c| ids.contains(&c.id)).cloned().collect();
+        for column in &mut columns {
+            // A column that alone tells most groups apart has about one row for each value.
+            if 2.0 * self.distinct(&[column.id]) > rows {
+                let histogram = Arc::new(column.histogram.deduplicated(column.side().present));
+                *column = Column { histogram, rows, kept: 1.0, ..*column };
+            }
+        }
+        Self { rows, columns: Arc::new(columns) }
+    }
+
+    /// A random subset of the rows, or the same values more often.
+    pub fn scaled_to(&self, rows: f64) -> Self {
+        let mut scaled = self.clone();
+        scaled.thin(share(count(rows), self.rows));
+        scaled.rows = count(rows);
+        scaled
+    }
+
+    pub(super) fn find(&self, id: u32) -> Option<&Column> {
+        self.columns.iter().find(|column| column.id == id)
+    }
+
+    /// The column, or a default for it.
+    pub(super) fn column(&self, id: u32) -> Column {
+        let rows = count(self.rows);
+        let default = || Column::new(id, Arc::new(Histogram::trivial(&ColumnFacts::new(rows))), rows);
+        self.find(id).cloned().unwrap_or_else(default)
+    }
+
+    /// Keeps each row with this chance.
+    pub(super) fn thin(&mut self, chance: f64) {
+        self.rows = count(self.rows * chance);
+        if chance < 1.0 {
+            Arc::make_mut(&mut self.columns).iter_mut().for_each(|column| column.kept *= chance);
+        }
+    }
+
+    /// Gives a new state to a column, and to all that are in one of these classes.
+    pub(super) fn replace(&mut self, classes: &[u32], state: &Column) {
+        let columns = Arc::make_mut(&mut self.columns);
+        if columns.iter().all(|column| column.id != state.id) {
+            columns.push(state.clone());
+        }
+        for column in columns.iter_mut().filter(|column| classes.contains(&column.class)) {
+            *column = Column { id: column.id, ..state.clone() };
+        }
+    }
+}
