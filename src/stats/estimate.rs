@@ -133,13 +133,9 @@ impl Estimate {
         }
     }
 
-    /// Gives a new state to a column, and to all that are in one of these classes.
+    /// Gives a new state to all columns of these classes.
     pub(super) fn replace(&mut self, classes: &[u32], state: &Column) {
-        let columns = Arc::make_mut(&mut self.columns);
-        if columns.iter().all(|column| column.id != state.id) {
-            columns.push(state.clone());
-        }
-        for column in columns.iter_mut().filter(|column| classes.contains(&column.class)) {
+        for column in Arc::make_mut(&mut self.columns).iter_mut().filter(|c| classes.contains(&c.class)) {
             *column = Column { id: column.id, ..state.clone() };
         }
     }

@@ -75,11 +75,9 @@ impl Estimate {
     /// Records that two columns are now equal, and have this histogram.
     pub(super) fn equate(&mut self, left: &Column, right: &Column, histogram: Histogram) {
         // An earlier equality may have moved either column to another class.
-        let classes = [left, right].map(|column| self.find(column.id).map_or(column.class, |now| now.class));
-        let state = Column { class: classes[0], ..Column::new(left.id, Arc::new(histogram), self.rows) };
-        self.replace(&classes, &state);
-        if self.find(right.id).is_none() {
-            self.replace(&[], &Column { id: right.id, ..state });
+        let classes: Vec<_> = [left, right].iter().filter_map(|c| Some(self.find(c.id)?.class)).collect();
+        if let Some(&class) = classes.first() {
+            self.replace(&classes, &Column::new(class, Arc::new(histogram), self.rows));
         }
     }
 

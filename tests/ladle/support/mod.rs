@@ -1,0 +1,11 @@
+//! What the integration tests share: real databases, ways to query them, and altered adapters.
+
+pub mod adapters;
+pub mod bank;
+mod direct;
+mod fixture;
+mod session;
+pub mod slt;
+
+pub use fixture::{Fixture, SOURCES};
+pub use session::SessionExt;
