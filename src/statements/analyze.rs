@@ -6,9 +6,9 @@ use ladle_adapters::TableKind;
 use ladle_grammar::Name;
 
 use super::name_parts;
-use super::pending::analyze;
 use crate::catalog::{Catalog, Resolved, Source};
 use crate::error::{Error, Result};
+use crate::statistics::analyze;
 
 pub(super) async fn run(catalog: &Catalog, name: &[Name], at_source: bool) -> Result<()> {
     let whole_source = if let [only] = name { catalog.find_source(&only.text) } else { None };

@@ -1,12 +1,10 @@
 //! Stand-ins until binding and statistics exist.
 
-use std::sync::Arc;
-
 use arrow::datatypes::SchemaRef;
-use ladle_adapters::{Table, Value};
+use ladle_adapters::Value;
 use ladle_grammar::Query;
 
-use crate::catalog::{Catalog, Source};
+use crate::catalog::Catalog;
 use crate::error::{Error, Result};
 
 pub(super) struct Bound(SchemaRef);
@@ -19,8 +17,4 @@ impl Bound {
 
 pub(super) async fn bind(_: &Catalog, _: &Query, _: &[Value]) -> Result<Bound> {
     Err(Error::invalid("queries cannot be bound yet"))
-}
-
-pub(super) async fn analyze(_: &Arc<Source>, _: &Arc<Table>, _: bool) -> Result<()> {
-    Err(Error::invalid("ANALYZE cannot run yet"))
 }

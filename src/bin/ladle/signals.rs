@@ -1,0 +1,48 @@
+//! Signals end work by dropping it, which cancels its queries and removes its temporary files.
+
+use crate::failure::Failure;
+
+/// Runs `work` until Ctrl-C.
+pub async fn interruptible<T>(work: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
+    tokio::select! {
+        biased;
+        Ok(()) = tokio::signal::ctrl_c() => Err(Failure::Interrupted),
+        outcome = work => outcome,
+    }
+}
+
+/// Runs `work` until SIGTERM, or until a prompt's terminal goes away. A script leaves SIGHUP alone, so
+/// that `nohup` works.
+pub async fn terminable(
+    interactive: bool,
+    work: impl Future<Output = Result<(), Failure>>,
+) -> Result<(), Failure> {
+    tokio::select! {
+        biased;
+        Some(signal) = termination(interactive) => {
+            // The line editor may be holding the terminal in raw mode.
+            let _ = crossterm::terminal::disable_raw_mode();
+            Err(Failure::Terminated(signal))
+        }
+        outcome = work => outcome,
+    }
+}
+
+#[cfg(unix)]
+async fn termination(on_hangup: bool) -> Option<u8> {
+    use tokio::signal::unix::{SignalKind, signal};
+
+    let arrival = async |kind: SignalKind| {
+        signal(kind).ok()?.recv().await?;
+        u8::try_from(kind.as_raw_value()).ok()
+    };
+    tokio::select! {
+        number = arrival(SignalKind::terminate()) => number,
+        number = arrival(SignalKind::hangup()), if on_hangup => number,
+    }
+}
+
+#[cfg(not(unix))]
+async fn termination(_: bool) -> Option<u8> {
+    None
+}
