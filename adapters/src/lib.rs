@@ -4,15 +4,30 @@
 //! The engine asks an adapter what it can do, folds that much of a statement into a `SourceQuery`,
 //! opens a [`Reader`] for it and pulls Arrow batches. Whatever an adapter takes on has the engine's
 //! meaning: text compares by bytes, integer division truncates, integer overflow is an error.
+//!
+//! The built-in adapters share all but their dialect and their driver. `sql::plan` renders a query as
+//! statements, `reader` runs them on a connection from `pool`, and `batch` turns the rows into Arrow.
 
 mod adapter;
+mod batch;
+mod decimal;
 mod error;
 mod expr;
+mod mysql;
+mod pool;
+mod postgres;
 mod query;
+mod reader;
+mod sql;
+mod sqlite;
 mod statistics;
+mod storage;
 mod table;
+mod temporal;
+mod unreadable;
 mod url;
 mod value;
+mod view_text;
 
 use std::sync::Arc;
 
@@ -29,6 +44,9 @@ pub use value::Value;
 
 /// The built-in adapter for a URL or SQLite path. Nothing is contacted until it is used.
 pub fn open(url: &str) -> SourceResult<Arc<dyn Adapter>> {
-    let _ = url;
-    Err(SourceError::new(SourceErrorKind::InvalidUrl, "no adapter handles this URL"))
+    Ok(match url::Target::parse(url)? {
+        url::Target::Postgres(url) => Arc::new(postgres::PostgresAdapter::new(url)?),
+        url::Target::MySql(url) => Arc::new(mysql::MySqlAdapter::new(url)?),
+        url::Target::Sqlite(path) => Arc::new(sqlite::SqliteAdapter::new(path)),
+    })
 }

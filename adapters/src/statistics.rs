@@ -2,7 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use crate::Value;
+use arrow::datatypes::DataType;
+
+use crate::{SourceError, SourceErrorKind, TableName, Value, decimal, temporal};
 
 /// What a source's catalog knows of one table.
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -50,4 +52,31 @@ impl CatalogBucket {
     pub fn new(low: Value, high: Value, fraction: f64) -> Self {
         Self { low, high, fraction, distinct: None }
     }
+}
+
+/// A value as catalogs print it.
+pub(crate) fn value_from_text(text: &str, data_type: &DataType) -> Option<Value> {
+    let micros = || temporal::parse_timestamp(text.as_bytes());
+    Some(match data_type {
+        DataType::Boolean => Value::Bool(matches!(text, "t" | "1")),
+        DataType::Float32 => Value::Float(text.parse::<f32>().ok()?.into()),
+        DataType::Float64 => Value::Float(text.parse().ok()?),
+        DataType::Utf8 => Value::Text(text.to_owned()),
+        DataType::Date32 => Value::Date(micros()?.div_euclid(temporal::MICROS_PER_DAY).try_into().ok()?),
+        DataType::Time64(_) => Value::Time(temporal::parse_time(text.as_bytes())?),
+        DataType::Timestamp(..) => Value::Timestamp(micros()?),
+        number if number.is_numeric() => decimal::parse_value(text)?,
+        _ => return None,
+    })
+}
+
+pub(crate) fn unhex(text: &str) -> Option<Vec<u8>> {
+    (0..text.len()).step_by(2).map(|at| u8::from_str_radix(text.get(at..at + 2)?, 16).ok()).collect()
+}
+
+pub(crate) fn no_analysis_of_views(view: &TableName) -> SourceError {
+    SourceError::new(
+        SourceErrorKind::Unsupported,
+        format!("{view} is a view, and only tables can be analyzed there"),
+    )
 }

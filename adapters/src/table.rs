@@ -5,6 +5,8 @@ use std::fmt;
 use arrow::datatypes::DataType;
 use serde::{Deserialize, Serialize};
 
+use crate::storage::{ColumnStorage, TableStorage};
+
 /// A table's name at its source, spelled as the source spells it.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct TableName {
@@ -88,6 +90,8 @@ pub struct Table {
     /// Whether two reads in one snapshot give the same rows. A view that calls `random()` or has a
     /// LIMIT does not, and the engine reads it only once per statement.
     pub repeatable: bool,
+    #[serde(default)]
+    pub(crate) storage: TableStorage,
 }
 
 impl Table {
@@ -101,6 +105,7 @@ impl Table {
             indexes: Vec::new(),
             has_row_ids: false,
             repeatable: true,
+            storage: TableStorage::default(),
         }
     }
 }
@@ -124,6 +129,8 @@ pub struct Column {
     pub loosely_typed: bool,
     /// Whether the decimal scale in `data_type` is only room, so that trailing zeros mean nothing.
     pub free_scale: bool,
+    #[serde(default)]
+    pub(crate) storage: ColumnStorage,
 }
 
 impl Column {
@@ -137,6 +144,7 @@ impl Column {
             collation: None,
             loosely_typed: false,
             free_scale: false,
+            storage: ColumnStorage::default(),
         }
     }
 }

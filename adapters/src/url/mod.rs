@@ -1,7 +1,9 @@
 //! Source URLs: which adapter they name, their parts, and the form that is safe to show.
 
+mod parse;
 mod redact;
 
+pub(crate) use parse::{ServerUrl, Target, invalid_url};
 pub use redact::redact_url;
 
 /// The text of a server URL after `://`, cut into parts. Nothing is decoded or expanded yet.

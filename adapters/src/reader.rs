@@ -1,0 +1,284 @@
+//! The built-in adapters' [`Reader`]: a task that owns one connection for one snapshot.
+//!
+//! A task, because stopping a source and rolling back take round trips, which a `Drop` cannot wait for.
+//! It serves one request at a time, so a read never starts before the last one's cancel has landed.
+
+use std::ops::RangeInclusive;
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use arrow::record_batch::RecordBatch;
+use async_trait::async_trait;
+use futures::StreamExt;
+use tokio::sync::{mpsc, oneshot, watch};
+use tokio::time::timeout;
+
+use crate::batch::Batcher;
+use crate::pool::{Connection, Pool, Returning, connection_lost, is_broken};
+use crate::sql::Plan;
+use crate::{BatchStream, Reader, SourceError, SourceErrorKind, SourceQuery, SourceResult, Table, Traffic};
+
+/// How long an abandoned statement may run on. A small one ends by itself, and needs no cancel.
+const CANCEL_GRACE: Duration = Duration::from_millis(5);
+/// A cancel that arrives before its statement has started is lost, so it is sent again.
+const CANCEL_INTERVAL: Duration = Duration::from_millis(250);
+const CANCEL_ATTEMPTS: usize = 40;
+const CANCEL_WAIT: Duration = Duration::from_secs(10);
+const ROLLBACK_WAIT: Duration = Duration::from_secs(10);
+
+/// A batch, or `None` after the last. A channel that closes without it has been cut short.
+type Delivery = SourceResult<Option<RecordBatch>>;
+type Ranges = Option<Vec<RangeInclusive<i128>>>;
+type Planner<C> = fn(&<C as Connection>::Config, &SourceQuery) -> Option<Plan>;
+
+/// Where a connection puts the batches of one read.
+#[derive(Clone)]
+pub(crate) struct Outlet {
+    deliveries: mpsc::Sender<Delivery>,
+    closing: watch::Receiver<()>,
+    used: Arc<AtomicBool>,
+    failed: watch::Sender<bool>,
+}
+
+impl Outlet {
+    /// Resolves once nobody wants more rows.
+    pub async fn abandoned(&self) {
+        let (mut closing, mut failed) = (self.closing.clone(), self.failed.subscribe());
+        tokio::select! {
+            _ = failed.wait_for(|failed| *failed) => {}
+            () = self.deliveries.closed() => {}
+            _ = closing.changed() => {}
+        }
+    }
+
+    pub fn is_abandoned(&self) -> bool {
+        self.deliveries.is_closed() || *self.failed.borrow() || self.closing.has_changed().unwrap_or(true)
+    }
+
+    /// Hands over the collected rows, waiting until the consumer has room or has gone.
+    pub async fn flush(&self, batcher: &mut Batcher) -> SourceResult<()> {
+        if let Some(batch) = batcher.take()? {
+            self.used.store(true, Ordering::Relaxed);
+            self.deliver(Ok(Some(batch))).await;
+        }
+        Ok(())
+    }
+
+    /// Ends the read with an error of our own, while the source may still be sending.
+    pub async fn fail(&self, error: SourceError) {
+        self.used.store(true, Ordering::Relaxed);
+        self.deliver(Err(error)).await;
+        self.failed.send_replace(true);
+    }
+
+    /// Drives `work`, which must run to its end to leave the connection usable. If the read is abandoned
+    /// and the work does not end by itself soon, `cancel` tells the source to fail it. A cancel is always
+    /// waited for, so that it cannot strike a later statement.
+    pub async fn supervise<F: Future<Output = ()>>(
+        &self,
+        work: impl Future<Output = SourceResult<()>>,
+        cancel: impl Fn() -> F,
+    ) -> SourceResult<()> {
+        let mut work = pin!(work);
+        tokio::select! {
+            biased;
+            result = &mut work => return result,
+            () = self.abandoned() => {}
+        }
+        if let Ok(result) = timeout(CANCEL_GRACE, &mut work).await {
+            return result;
+        }
+        for _ in 0..CANCEL_ATTEMPTS {
+            let (sent, result) =
+                tokio::join!(timeout(CANCEL_WAIT, cancel()), timeout(CANCEL_INTERVAL, &mut work));
+            match (sent, result) {
+                (Ok(()), Ok(result)) => return result,
+                (Ok(()), Err(_)) => {}
+                (Err(_), _) => break,
+            }
+        }
+        Err(connection_lost("the source did not answer a request to cancel"))
+    }
+
+    async fn deliver(&self, delivery: Delivery) {
+        // After an abandoned read, the end must not pass for that of a whole result.
+        if !self.is_abandoned() {
+            tokio::select! {
+                biased;
+                _ = self.deliveries.send(delivery) => {}
+                () = self.abandoned() => {}
+            }
+        }
+    }
+}
+
+enum Request<C: Connection> {
+    Read(Arc<Plan>, mpsc::Sender<Delivery>),
+    RowIdRanges(Arc<Table>, oneshot::Sender<SourceResult<Ranges>>),
+    Release(Returning<C>),
+}
+
+/// Shared by a reader and its streams. The last of them to go ends the snapshot.
+struct Handle<C: Connection> {
+    pool: Arc<Pool<C>>,
+    requests: mpsc::UnboundedSender<Request<C>>,
+}
+
+impl<C: Connection> Drop for Handle<C> {
+    fn drop(&mut self) {
+        let _ = self.requests.send(Request::Release(self.pool.expect_return()));
+    }
+}
+
+struct PooledReader<C: Connection> {
+    handle: Arc<Handle<C>>,
+    planner: Planner<C>,
+}
+
+pub(crate) async fn start<C: Connection>(
+    pool: &Arc<Pool<C>>,
+    traffic: Arc<Traffic>,
+    planner: Planner<C>,
+) -> SourceResult<Box<dyn Reader>> {
+    let closing = pool.watch_closing();
+    let (connection, replaceable) = pool.acquire().await?;
+    let (requests, inbox) = mpsc::unbounded_channel();
+    tokio::spawn(
+        Task { pool: pool.clone(), connection, replaceable, lost: None, traffic, closing }.run(inbox),
+    );
+    Ok(Box::new(PooledReader { handle: Arc::new(Handle { pool: pool.clone(), requests }), planner }))
+}
+
+/// The tables whose descriptions a snapshot has yet to compare with their definitions.
+pub(crate) fn unchecked(tables: &[Arc<Table>], checked: &[Arc<Table>]) -> Vec<Arc<Table>> {
+    let mut unchecked = Vec::new();
+    for table in tables {
+        let same = |other: &Arc<Table>| other.name == table.name && other.storage == table.storage;
+        if !checked.iter().chain(&unchecked).any(same) {
+            unchecked.push(table.clone());
+        }
+    }
+    unchecked
+}
+
+fn closed() -> SourceError {
+    SourceError::new(SourceErrorKind::Unavailable, "the source was closed during the query")
+}
+
+#[async_trait]
+impl<C: Connection> Reader for PooledReader<C> {
+    async fn read(&mut self, query: &SourceQuery) -> SourceResult<BatchStream> {
+        let unsupported =
+            || SourceError::new(SourceErrorKind::Unsupported, "it cannot run this query exactly");
+        let plan = (self.planner)(&self.handle.pool.config, query).ok_or_else(unsupported)?;
+        let (sender, mut deliveries) = mpsc::channel(2);
+        self.handle.requests.send(Request::Read(Arc::new(plan), sender)).map_err(|_| closed())?;
+        // Waiting for the first answer means that the snapshot exists once this returns.
+        let Some(first) = deliveries.recv().await.ok_or_else(closed)?? else {
+            return Ok(futures::stream::empty().boxed());
+        };
+        let rest = futures::stream::try_unfold((deliveries, self.handle.clone()), |mut state| async move {
+            Ok(state.0.recv().await.ok_or_else(closed)??.map(|batch| (batch, state)))
+        });
+        Ok(futures::stream::iter([Ok(first)]).chain(rest).fuse().boxed())
+    }
+
+    async fn row_id_ranges(&mut self, table: &Table) -> SourceResult<Ranges> {
+        if !table.has_row_ids {
+            return Ok(None);
+        }
+        let (sender, answer) = oneshot::channel();
+        self.handle
+            .requests
+            .send(Request::RowIdRanges(Arc::new(table.clone()), sender))
+            .map_err(|_| closed())?;
+        answer.await.map_err(|_| closed())?
+    }
+}
+
+struct Task<C: Connection> {
+    pool: Arc<Pool<C>>,
+    connection: C,
+    /// Whether the connection came from the idle list and has yielded nothing yet.
+    replaceable: bool,
+    /// Why the snapshot is gone. Another connection would see other rows, so every later read fails.
+    lost: Option<SourceError>,
+    traffic: Arc<Traffic>,
+    closing: watch::Receiver<()>,
+}
+
+impl<C: Connection> Task<C> {
+    async fn run(mut self, mut inbox: mpsc::UnboundedReceiver<Request<C>>) {
+        let mut closing = self.closing.clone();
+        let _returning = loop {
+            let request = tokio::select! {
+                biased;
+                _ = closing.changed() => None,
+                request = inbox.recv() => request,
+            };
+            match request {
+                Some(Request::Read(plan, deliveries)) => {
+                    let outlet = Outlet {
+                        deliveries,
+                        closing: self.closing.clone(),
+                        used: Arc::default(),
+                        failed: watch::Sender::new(false),
+                    };
+                    let result = self.read(&plan, &outlet).await;
+                    outlet.deliver(result.map(|()| None)).await;
+                }
+                Some(Request::RowIdRanges(table, answer)) => {
+                    let _ = answer.send(self.row_id_ranges(&table).await);
+                }
+                Some(Request::Release(returning)) => break Some(returning),
+                None => break None,
+            }
+        };
+        drop(inbox);
+        if self.lost.is_none()
+            && let Ok(Ok(())) = timeout(ROLLBACK_WAIT, self.connection.end_snapshot()).await
+        {
+            self.pool.release(self.connection).await;
+        }
+    }
+
+    async fn read(&mut self, plan: &Arc<Plan>, outlet: &Outlet) -> SourceResult<()> {
+        loop {
+            self.lost.clone().map_or(Ok(()), Err)?;
+            if outlet.is_abandoned() {
+                return Ok(());
+            }
+            let result = self.connection.read(plan, outlet, &self.traffic).await;
+            self.replaceable &= !outlet.used.load(Ordering::Relaxed);
+            if !self.should_retry(result.as_ref().err().cloned()).await {
+                return result;
+            }
+        }
+    }
+
+    async fn row_id_ranges(&mut self, table: &Arc<Table>) -> SourceResult<Ranges> {
+        loop {
+            self.lost.clone().map_or(Ok(()), Err)?;
+            let result = self.connection.row_id_ranges(table, &self.traffic).await;
+            if !self.should_retry(result.as_ref().err().cloned()).await {
+                return result;
+            }
+        }
+    }
+
+    /// Replaces a connection that died while it was idle.
+    async fn should_retry(&mut self, error: Option<SourceError>) -> bool {
+        let replaceable = std::mem::take(&mut self.replaceable);
+        self.lost = error.filter(is_broken);
+        if self.lost.is_none() || !replaceable {
+            return false;
+        }
+        match self.pool.acquire().await {
+            Ok(acquired) => ((self.connection, self.replaceable), self.lost) = (acquired, None),
+            Err(error) => self.lost = Some(error),
+        }
+        true
+    }
+}

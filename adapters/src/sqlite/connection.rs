@@ -1,0 +1,316 @@
+//! One read-only connection and the snapshot on it. SQLite blocks, so it runs off the async threads.
+
+use std::collections::HashMap;
+use std::ops::RangeInclusive;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+
+use async_trait::async_trait;
+use rusqlite::types::ValueRef;
+use rusqlite::{ErrorCode, InterruptHandle, OpenFlags};
+use tokio::sync::oneshot;
+
+use super::literal::quote_name;
+use super::reading::{self, Reading};
+use super::{catalog, functions};
+use crate::batch::Batcher;
+use crate::pool::{Connection, root_cause};
+use crate::reader::Outlet;
+use crate::sql::{Origin, Plan};
+use crate::storage::RowIds;
+use crate::unreadable::{altered, from_marker};
+use crate::{SourceError, SourceErrorKind, SourceResult, Table, Traffic};
+
+const LOCK_WAIT: Duration = Duration::from_secs(10);
+/// Longer statements hold key lists, which never come again.
+const LONGEST_CACHED_STATEMENT: usize = 2000;
+
+pub(crate) struct SqliteConnection {
+    path: Arc<PathBuf>,
+    identity: FileIdentity,
+    interrupt: InterruptHandle,
+    session: Arc<Mutex<Session>>,
+}
+
+struct Session {
+    database: rusqlite::Connection,
+    /// The signatures of tables as of `schema_version`.
+    signatures: HashMap<String, Option<String>>,
+    schema_version: i64,
+}
+
+/// Tells a file from another that has since taken its name.
+pub(super) type FileIdentity = Option<(u64, u64)>;
+
+pub(super) fn identity(path: &Path) -> FileIdentity {
+    let metadata = path.metadata().ok()?;
+    #[cfg(unix)]
+    return Some((
+        std::os::unix::fs::MetadataExt::dev(&metadata),
+        std::os::unix::fs::MetadataExt::ino(&metadata),
+    ));
+    #[cfg(not(unix))]
+    return Some((0, metadata.created().ok()?.duration_since(std::time::UNIX_EPOCH).ok()?.as_nanos() as u64));
+}
+
+/// Opens a database that exists. It never creates one.
+pub(super) fn open(path: &Path, access: OpenFlags) -> SourceResult<rusqlite::Connection> {
+    let failed = |cause: &str| {
+        SourceError::new(
+            SourceErrorKind::Unavailable,
+            format!("cannot open the SQLite file {}: {cause}", path.display()),
+        )
+    };
+    if !path.metadata().map_err(|error| failed(&root_cause(&error)))?.is_file() {
+        return Err(failed("it is not a file"));
+    }
+    let opened = rusqlite::Connection::open_with_flags(path, access | OpenFlags::SQLITE_OPEN_NO_MUTEX)
+        .and_then(|database| {
+            database.busy_timeout(LOCK_WAIT)?;
+            // The last of these is the first to read the file.
+            database.execute_batch(
+                "PRAGMA mmap_size = 2147418112; PRAGMA cache_size = -32768; PRAGMA schema_version",
+            )?;
+            Ok(database)
+        });
+    opened.map_err(|error| failed(&message(&error)))
+}
+
+pub(super) async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> SourceResult<T> + Send + 'static,
+) -> SourceResult<T> {
+    tokio::task::spawn_blocking(work).await.unwrap_or_else(|error| Err(stopped(error)))
+}
+
+fn stopped(cause: impl std::fmt::Display) -> SourceError {
+    SourceError::new(SourceErrorKind::Unavailable, format!("the thread that reads the file failed: {cause}"))
+}
+
+#[async_trait]
+impl Connection for SqliteConnection {
+    type Config = PathBuf;
+
+    async fn connect(path: &Arc<PathBuf>) -> SourceResult<Self> {
+        let path = path.clone();
+        blocking(move || {
+            let identity = identity(&path);
+            let database = open(&path, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
+            functions::register(&database).map_err(failure)?;
+            let interrupt = database.get_interrupt_handle();
+            let session = Session { database, signatures: HashMap::new(), schema_version: 0 };
+            Ok(Self { path, identity, interrupt, session: Arc::new(Mutex::new(session)) })
+        })
+        .await
+    }
+
+    fn is_usable(&self) -> bool {
+        identity(&self.path) == self.identity
+    }
+
+    async fn read(&mut self, plan: &Arc<Plan>, outlet: &Outlet, traffic: &Arc<Traffic>) -> SourceResult<()> {
+        let (session, plan, sink, traffic) =
+            (self.session.clone(), plan.clone(), outlet.clone(), traffic.clone());
+        let (done, outcome) = oneshot::channel();
+        // A thread of its own: it waits on its consumer, and enough such reads would exhaust a shared pool.
+        let thread = std::thread::Builder::new().name("ladle-sqlite".to_owned());
+        let work = move || {
+            let result = session.lock().unwrap_or_else(PoisonError::into_inner).read(&plan, &sink, &traffic);
+            drop(sink);
+            done.send(result)
+        };
+        thread.spawn(work).map_err(stopped)?;
+        let finished = async { outcome.await.unwrap_or_else(|error| Err(stopped(error))) };
+        outlet.supervise(finished, || async { self.interrupt.interrupt() }).await
+    }
+
+    async fn row_id_ranges(
+        &mut self,
+        table: &Arc<Table>,
+        _: &Arc<Traffic>,
+    ) -> SourceResult<Option<Vec<RangeInclusive<i128>>>> {
+        let table = table.clone();
+        self.with_session(move |session| {
+            session.enter(std::slice::from_ref(&table))?;
+            let span = row_id_span(&session.database, &table).map_err(failure)?;
+            Ok(Some(span.into_iter().collect()))
+        })
+        .await
+    }
+
+    async fn end_snapshot(&mut self) -> SourceResult<()> {
+        let session = self.session.lock().unwrap_or_else(PoisonError::into_inner);
+        // It only drops a lock, so it does not block.
+        if session.database.is_autocommit() {
+            Ok(())
+        } else {
+            session.database.execute_batch("COMMIT").map_err(failure)
+        }
+    }
+
+    async fn disconnect(self) {}
+}
+
+impl SqliteConnection {
+    async fn with_session<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Session) -> SourceResult<T> + Send + 'static,
+    ) -> SourceResult<T> {
+        let session = self.session.clone();
+        blocking(move || work(&mut session.lock().unwrap_or_else(PoisonError::into_inner))).await
+    }
+
+    /// Does work in a transaction of its own.
+    pub(super) async fn ask<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut rusqlite::Connection) -> rusqlite::Result<T> + Send + 'static,
+    ) -> SourceResult<T> {
+        self.with_session(|Session { database, .. }| {
+            database.execute_batch("BEGIN").map_err(failure)?;
+            let result = work(database);
+            let ended = if database.is_autocommit() { Ok(()) } else { database.execute_batch("COMMIT") };
+            result.and_then(|value| ended.map(|()| value)).map_err(failure)
+        })
+        .await
+    }
+}
+
+/// From the least rowid to the greatest, by two probes.
+pub(super) fn row_id_span(
+    database: &rusqlite::Connection,
+    table: &Table,
+) -> rusqlite::Result<Option<RangeInclusive<i128>>> {
+    let RowIds::Named(id) = &table.storage.row_ids else { return Ok(None) };
+    let name = quote_name(&table.name.table);
+    let mut ends = database
+        .prepare_cached(&format!("SELECT (SELECT min({id}) FROM {name}), (SELECT max({id}) FROM {name})"))?;
+    let (least, greatest): (Option<i64>, Option<i64>) = ends.query_row([], |row| row.try_into())?;
+    Ok(least.zip(greatest).map(|(least, greatest)| least.into()..=greatest.into()))
+}
+
+impl Session {
+    /// Starts the snapshot if need be, and compares the tables with their definitions.
+    fn enter(&mut self, tables: &[Arc<Table>]) -> SourceResult<()> {
+        if self.database.is_autocommit() {
+            self.database.execute_batch("BEGIN").map_err(failure)?;
+        }
+        let version = self
+            .database
+            .prepare_cached("PRAGMA schema_version")
+            .and_then(|mut s| s.query_row([], |row| row.get(0)));
+        let version = version.map_err(failure)?;
+        if version != std::mem::replace(&mut self.schema_version, version) {
+            self.signatures.clear();
+        }
+        for table in tables {
+            let name = &table.name.table;
+            if !self.signatures.contains_key(name) {
+                self.signatures
+                    .insert(name.clone(), catalog::signature(&self.database, name).map_err(failure)?);
+            }
+            if self.signatures[name].as_ref() != Some(&table.storage.signature) {
+                return Err(altered(&table.name));
+            }
+        }
+        Ok(())
+    }
+
+    fn read(&mut self, plan: &Arc<Plan>, outlet: &Outlet, traffic: &Traffic) -> SourceResult<()> {
+        self.enter(&plan.tables)?;
+        let mut batcher = Batcher::new(plan);
+        for sql in &plan.statements {
+            if batcher.is_satisfied() || outlet.is_abandoned() {
+                break;
+            }
+            traffic.add_sent(sql.len() as u64);
+            let result = if sql.len() <= LONGEST_CACHED_STATEMENT {
+                copy_rows(
+                    &mut *self.database.prepare_cached(sql).map_err(failure)?,
+                    plan,
+                    &mut batcher,
+                    outlet,
+                    traffic,
+                )
+            } else {
+                copy_rows(
+                    &mut self.database.prepare(sql).map_err(failure)?,
+                    plan,
+                    &mut batcher,
+                    outlet,
+                    traffic,
+                )
+            };
+            // Some failures roll the transaction back, and a later read would see newer rows.
+            match result {
+                Err(error) if self.database.is_autocommit() => {
+                    return Err(crate::pool::connection_lost(error));
+                }
+                other => other?,
+            }
+        }
+        futures::executor::block_on(outlet.flush(&mut batcher))
+    }
+}
+
+fn copy_rows(
+    statement: &mut rusqlite::Statement,
+    plan: &Plan,
+    batcher: &mut Batcher,
+    outlet: &Outlet,
+    traffic: &Traffic,
+) -> SourceResult<()> {
+    let readings: Vec<Reading> = (plan.selected.iter())
+        .map(|selected| match selected.origin {
+            Origin::Stored { table, column } => Reading::of(&plan.tables[table].columns[column]),
+            Origin::RowId { .. } | Origin::Computed => Reading::exact(&selected.data_type),
+        })
+        .collect();
+    let failed = |error| from_marker(&message(&error), &plan.tables).unwrap_or_else(|| failure(error));
+    let (mut rows, mut received, mut scratch) = (statement.raw_query(), 0, String::new());
+    while let Some(row) = rows.next().map_err(failed)? {
+        let mut size = 0;
+        for (column, reading) in readings.iter().enumerate() {
+            let stored = row.get_ref(column).map_err(failed)?;
+            size += match stored {
+                ValueRef::Null => 1,
+                ValueRef::Integer(_) | ValueRef::Real(_) => 8,
+                ValueRef::Text(bytes) | ValueRef::Blob(bytes) => bytes.len(),
+            };
+            batcher.push(column, reading.cell(stored, &mut scratch), || reading::text(stored))?;
+        }
+        received += size as u64;
+        if batcher.end_row(size) {
+            traffic.add_received(std::mem::take(&mut received));
+            futures::executor::block_on(outlet.flush(batcher))?;
+            if outlet.is_abandoned() {
+                break;
+            }
+        }
+        if batcher.is_satisfied() {
+            break;
+        }
+    }
+    traffic.add_received(received);
+    Ok(())
+}
+
+fn message(error: &rusqlite::Error) -> String {
+    match error {
+        rusqlite::Error::SqlInputError { msg, .. } => msg.clone(),
+        other => other.to_string(),
+    }
+}
+
+pub(super) fn failure(error: rusqlite::Error) -> SourceError {
+    let message = message(&error);
+    let kind = match error.sqlite_error_code() {
+        Some(ErrorCode::NotADatabase | ErrorCode::CannotOpen | ErrorCode::SystemIoFailure) => {
+            SourceErrorKind::Unavailable
+        }
+        _ if message.starts_with("no such table") || message.starts_with("no such column") => {
+            SourceErrorKind::NotFound
+        }
+        _ => SourceErrorKind::Query,
+    };
+    SourceError::new(kind, message)
+}
