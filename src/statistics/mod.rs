@@ -58,7 +58,6 @@ pub(crate) async fn load(
         cached => {
             let (size, built) =
                 gather(source, table, &missing, cached, traffic).await.map_err(|e| source.error(e))?;
-            remember(source, table, cached.is_none().then_some(size), &built);
             histograms.extend(built);
             size
         }
@@ -77,6 +76,7 @@ pub(crate) async fn analyze(source: &Arc<Source>, table: &Arc<Table>, at_source:
 
 type Built = Vec<(usize, Arc<Histogram>)>;
 
+/// Builds and caches what the cache lacks.
 async fn gather(
     source: &Source,
     table: &Arc<Table>,
@@ -91,14 +91,21 @@ async fn gather(
     let settled = cached.or(listed_rows.filter(|_| analyzed).map(|rows| Size { rows, known: true }));
 
     let unlisted = column::to_sample(table, columns, &catalog);
-    let mut findings = Findings::default();
-    if settled.is_none() || !unlisted.is_empty() {
+    let mut findings = Some(Findings::default());
+    // A table whose size an earlier glance could not tell will not yield a sample either.
+    if settled.is_none_or(|size| size.known && !unlisted.is_empty()) {
         let mut surveyor = Surveyor::open(source, table, traffic).await?;
         findings = tolerate(surveyor.glance(&unlisted, listed_rows).await)?;
     }
+    let (failed, findings) = (findings.is_none(), findings.unwrap_or_default());
     let rows = findings.rows.or(listed_rows);
     let size = settled.unwrap_or(Size { rows: rows.unwrap_or(UNKNOWN_ROWS), known: rows.is_some() });
-    Ok((size, column::histograms(table, columns, size.rows, &catalog, Origin::Catalog, findings)))
+    let built = column::histograms(table, columns, size.rows, &catalog, Origin::Catalog, findings);
+    // The cause of a failure, such as a lock, may be gone by the next statement.
+    if !failed {
+        remember(source, table, cached.is_none().then_some(size), &built);
+    }
+    Ok((size, built))
 }
 
 async fn measure(source: &Source, table: &Arc<Table>, at_source: bool) -> SourceResult<(Size, Built)> {
@@ -118,20 +125,20 @@ async fn measure(source: &Source, table: &Arc<Table>, at_source: bool) -> Source
 async fn read_catalog(source: &Source, table: &Table, columns: &[usize]) -> SourceResult<CatalogStatistics> {
     let first = (!table.columns.is_empty() && !columns.contains(&0)).then_some(0);
     let columns: Vec<_> = first.into_iter().chain(columns.iter().copied()).collect();
-    tolerate(source.adapter.statistics(table, &columns).await)
+    Ok(tolerate(source.adapter.statistics(table, &columns).await)?.unwrap_or_default())
 }
 
-/// A query must not fail for want of statistics, say on a column that its user may not read. A lost
-/// connection is passed on, or its emptiness would be cached.
-fn tolerate<T: Default>(result: SourceResult<T>) -> SourceResult<T> {
+/// A query must not fail for want of statistics, say on a column that its user may not read. Only a
+/// source that cannot be reached, which would fail the query too, is an error.
+fn tolerate<T>(result: SourceResult<T>) -> SourceResult<Option<T>> {
     match result {
         Err(error)
             if !matches!(error.kind(), SourceErrorKind::Unavailable | SourceErrorKind::Authentication) =>
         {
             tracing::debug!(%error, "going without statistics");
-            Ok(T::default())
+            Ok(None)
         }
-        result => result,
+        result => result.map(Some),
     }
 }
 
