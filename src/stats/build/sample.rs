@@ -140,11 +140,12 @@ fn cut<'a>(runs: &'a [Run], depth: usize, outer: (bool, bool), parts: &mut Vec<&
     cut(upper, depth, (false, outer.1), parts);
 }
 
-/// How many rows some runs have, how many values, and how many values with a single row.
+/// How many rows some runs have, how many values, and how many of those have one row, and two.
 struct Tally {
     rows: f64,
     seen: f64,
     once: f64,
+    twice: f64,
 }
 
 impl Tally {
@@ -153,19 +154,25 @@ impl Tally {
             rows: runs.iter().map(|run| run.rows).sum::<usize>() as f64,
             seen: runs.len() as f64,
             once: runs.iter().filter(|run| run.rows == 1).count() as f64,
+            twice: runs.iter().filter(|run| run.rows == 2).count() as f64,
         }
     }
 
     /// The distinct values of the table, of whose rows this share was sampled.
     ///
-    /// The first-order jackknife is right for equally frequent values and too low under skew, so it
-    /// is given the sample without its heavy values. Once many values were met only once, it rests on
+    /// The first-order jackknife and Chao's estimator are both right for equally frequent values and
+    /// too low under skew, so the greater is taken. Once most values were met only once, they rest on
     /// a few chance repeats, and the source's own count is the better one.
     fn distinct(&self, sampled: f64, known: Option<f64>, unique: bool) -> f64 {
         let novelty = share(self.once, self.rows);
         let estimate = match known {
             Some(known) if unique || novelty > 0.5 => known,
-            _ => self.seen / (1.0 - (1.0 - sampled) * novelty),
+            _ if self.once == 0.0 || sampled == 1.0 => self.seen,
+            _ => {
+                let jackknife = self.seen / (1.0 - (1.0 - sampled) * novelty);
+                let odds = sampled / (1.0 - sampled);
+                jackknife.max(self.seen + self.once.powi(2) / (2.0 * self.twice + odds * self.once))
+            }
         };
         estimate.min(self.seen + self.rows / sampled - self.rows).max(self.seen)
     }
