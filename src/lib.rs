@@ -27,6 +27,8 @@
 
 #![warn(missing_docs)]
 
+mod bind;
+
 mod catalog;
 
 mod engine;
@@ -38,6 +40,8 @@ mod query;
 mod report;
 
 mod result;
+
+mod semantics;
 
 mod session;
 

@@ -19,8 +19,8 @@ use ladle_adapters::{Adapter, Table};
 
 use crate::error::{Error, Result};
 use file::CatalogFile;
-pub(crate) use names::NamePart;
-use names::{fold, suggestion};
+use names::fold;
+pub(crate) use names::{NamePart, quote_if_needed, suggestion};
 pub(crate) use source::Source;
 use unopened::Unopened;
 

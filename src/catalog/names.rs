@@ -22,7 +22,7 @@ pub(super) fn fold(name: &str) -> String {
 }
 
 /// The name as it must be written in SQL.
-pub(super) fn quote_if_needed(name: &str) -> Cow<'_, str> {
+pub(crate) fn quote_if_needed(name: &str) -> Cow<'_, str> {
     let plain = name.starts_with(|c: char| c.is_alphabetic() || c == '_')
         && name.chars().all(|c| c.is_alphanumeric() || c == '_');
     if plain { name.into() } else { quote(name).into() }
@@ -33,7 +33,7 @@ fn quote(name: &str) -> String {
 }
 
 /// The candidate whose name is nearest to `wanted`, if a slip of the keys could explain the difference.
-pub(super) fn suggestion<'a, T>(wanted: &str, candidates: impl Iterator<Item = (&'a str, T)>) -> Option<T> {
+pub(crate) fn suggestion<'a, T>(wanted: &str, candidates: impl Iterator<Item = (&'a str, T)>) -> Option<T> {
     let wanted = fold(wanted);
     let slips = (wanted.chars().count() / 3).min(3);
     candidates

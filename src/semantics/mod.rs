@@ -1,0 +1,25 @@
+//! The one meaning of expressions, whether or not a source evaluates them.
+//!
+//! DataFusion evaluates expressions, but left alone it wraps on overflow, rounds to make types meet
+//! and moves timestamps to nanoseconds. The binder passes each node that it builds through
+//! [`coerce`], which settles the operand types first and puts checked functions where they matter.
+//!
+//! The functions here that take no schema expect *typed* expressions, whose column references carry
+//! their own fields.
+
+mod arithmetic;
+mod cast;
+mod coerce;
+mod decimal;
+mod literal;
+mod sum;
+mod types;
+
+pub(crate) use arithmetic::{as_arithmetic, multiply};
+pub(crate) use cast::{as_cast, cast, convert_scalar, try_cast};
+pub(crate) use coerce::{binary, coerce, condition};
+pub(crate) use literal::{number, parameter};
+pub(crate) use sum::sum_udaf;
+pub(crate) use types::{
+    FREE_DECIMAL, Meeting, UTC, common_type, field_of, is_free_scale, is_lossless, type_name, type_of, unify,
+};
