@@ -34,6 +34,10 @@ mod catalog;
 mod engine;
 
 mod error;
+mod exec;
+mod explain;
+mod optimizer;
+mod plan;
 
 mod query;
 

@@ -1,17 +1,26 @@
-//! One query, from its syntax tree to its rows.
+//! One query, from its syntax tree to its rows: bind, load statistics, optimize, execute.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
-use arrow::datatypes::SchemaRef;
+use arrow::array::StringArray;
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use arrow::record_batch::RecordBatch;
-use futures::stream::BoxStream;
+use async_trait::async_trait;
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::LogicalPlan;
+use futures::stream::{self, BoxStream};
+use futures::{StreamExt, TryStreamExt};
 use ladle_adapters::Value;
 use ladle_grammar::Query;
 
+use crate::bind::{self, Evaluator};
 use crate::catalog::Catalog;
-use crate::error::{Error, Result};
+use crate::error::Result;
+use crate::exec::{self, Batches, Context, Request, Statement};
+use crate::plan::{self, ColumnId, Columns, PlanRef};
 use crate::report::Report;
 use crate::settings::Settings;
+use crate::{explain, optimizer};
 
 pub(crate) struct Execution {
     pub schema: SchemaRef,
@@ -19,17 +28,109 @@ pub(crate) struct Execution {
     pub report: Arc<Report>,
 }
 
-pub(crate) async fn run(_: &Catalog, _: &Settings, _: &Query, _: &[Value]) -> Result<Execution> {
-    Err(Error::invalid("queries cannot run yet"))
+pub(crate) async fn run(
+    catalog: &Catalog,
+    settings: &Settings,
+    query: &Query,
+    parameters: &[Value],
+) -> Result<Execution> {
+    let planner = Planner::new(settings, false);
+    let (prepared, schema) = planner.prepare_query(catalog, query, parameters).await?;
+    let batches = prepared.start(schema.clone()).await?;
+    Ok(Execution { schema, batches, report: planner.statement.report.clone() })
 }
 
 pub(crate) async fn explain(
-    _: &Catalog,
-    _: &Settings,
-    _: &Query,
-    _: &[Value],
-    _analyze: bool,
-    _json: bool,
+    catalog: &Catalog,
+    settings: &Settings,
+    query: &Query,
+    parameters: &[Value],
+    analyze: bool,
+    json: bool,
 ) -> Result<Execution> {
-    Err(Error::invalid("queries cannot run yet"))
+    let planner = Planner::new(settings, true);
+    let (prepared, schema) = planner.prepare_query(catalog, query, parameters).await?;
+    if analyze {
+        prepared.start(schema).await?.try_for_each(|_| async { Ok(()) }).await?;
+    }
+    let describe = |prepared: &Prepared| {
+        explain::describe(&prepared.plan, &prepared.cx.columns, &planner.statement, analyze)
+    };
+    let mut root = describe(&prepared);
+    for subquery in planner.subqueries.lock().unwrap_or_else(PoisonError::into_inner).iter() {
+        root.add_subquery(describe(subquery));
+    }
+    let report = planner.statement.report.clone();
+    let metrics = analyze.then(|| report.metrics());
+    let lines =
+        if json { vec![root.to_json(metrics.as_ref()).to_string()] } else { root.to_lines(metrics.as_ref()) };
+    let schema = Arc::new(Schema::new(vec![Field::new("plan", DataType::Utf8, false)]));
+    let batch = RecordBatch::try_new(schema.clone(), vec![Arc::new(StringArray::from(lines))])?;
+    Ok(Execution { schema, batches: stream::iter([Ok(batch)]).boxed(), report })
+}
+
+struct Planner {
+    statement: Arc<Statement>,
+    /// EXPLAIN shows estimates even where no rule needs them.
+    explaining: bool,
+    /// The scalar subqueries that were run so that their values could be planned with.
+    subqueries: Mutex<Vec<Prepared>>,
+}
+
+struct Prepared {
+    plan: PlanRef,
+    output: Vec<ColumnId>,
+    cx: Context,
+}
+
+impl Planner {
+    fn new(settings: &Settings, explaining: bool) -> Self {
+        Self {
+            statement: Arc::new(Statement::new(settings.clone())),
+            explaining,
+            subqueries: Mutex::default(),
+        }
+    }
+
+    async fn prepare_query(
+        &self,
+        catalog: &Catalog,
+        query: &Query,
+        parameters: &[Value],
+    ) -> Result<(Prepared, SchemaRef)> {
+        let bound = bind::bind(catalog, query, parameters).await?.optimize(self).await?;
+        Ok((self.prepare(&bound.plan, &bound.state).await?, bound.schema))
+    }
+
+    async fn prepare(&self, logical: &LogicalPlan, state: &Arc<SessionState>) -> Result<Prepared> {
+        let settings = &self.statement.settings;
+        let mut columns = Columns::default();
+        let (mut plan, output) = plan::convert(logical, &mut columns)?;
+        if self.explaining || optimizer::needs_statistics(&plan, settings) {
+            plan = optimizer::load_statistics(&plan, &self.statement.report).await?;
+        }
+        let plan = optimizer::optimize(plan, &output, &mut columns, settings);
+        let cx =
+            Context { statement: self.statement.clone(), columns: Arc::new(columns), state: state.clone() };
+        Ok(Prepared { plan, output, cx })
+    }
+}
+
+#[async_trait]
+impl Evaluator for Planner {
+    async fn rows(&self, plan: LogicalPlan, state: &Arc<SessionState>) -> Result<Vec<RecordBatch>> {
+        let prepared = self.prepare(&plan, state).await?;
+        let rows = prepared.start(prepared.cx.columns.schema(&prepared.output)).await?.try_collect().await?;
+        self.subqueries.lock().unwrap_or_else(PoisonError::into_inner).push(prepared);
+        Ok(rows)
+    }
+}
+
+impl Prepared {
+    async fn start(&self, schema: SchemaRef) -> Result<Batches> {
+        exec::read_change_markers(&self.plan, &self.cx.statement).await?;
+        let output = self.output.clone();
+        let batches = exec::execute(&self.plan, &self.cx, Request::default());
+        Ok(batches.map(move |batch| exec::relabel(&exec::select(&batch?, &output)?, &schema)).boxed())
+    }
 }

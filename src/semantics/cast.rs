@@ -7,6 +7,7 @@ use arrow::compute::kernels::{cmp, zip::zip};
 use arrow::compute::{CastOptions, can_cast_types, cast_with_options, nullif};
 use arrow::datatypes::{DataType, Field, FieldRef, TimeUnit};
 use datafusion::common::{Result as DfResult, ScalarValue};
+use datafusion::logical_expr::expr::ScalarFunction;
 use datafusion::logical_expr::{
     self, ColumnarValue, Expr, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature,
     Volatility, lit,
@@ -34,6 +35,13 @@ pub(crate) fn as_cast(expr: &Expr) -> Option<(&Expr, &DataType)> {
         }
         _ => None,
     }
+}
+
+/// Like [`as_cast`], but not for one that turns a value that does not fit into NULL.
+pub(crate) fn as_strict_cast(expr: &Expr) -> Option<(&Expr, &DataType)> {
+    let gives_null =
+        |call: &ScalarFunction| call.func.inner().downcast_ref::<Convert>().is_some_and(|cast| cast.or_null);
+    as_cast(expr).filter(|_| !matches!(expr, Expr::ScalarFunction(call) if gives_null(call)))
 }
 
 pub(crate) fn convert_scalar(value: &ScalarValue, to: &DataType) -> Result<ScalarValue> {

@@ -16,7 +16,7 @@ mod sum;
 mod types;
 
 pub(crate) use arithmetic::{as_arithmetic, multiply};
-pub(crate) use cast::{as_cast, cast, convert_scalar, try_cast};
+pub(crate) use cast::{as_cast, as_strict_cast, cast, convert_scalar, try_cast};
 pub(crate) use coerce::{binary, coerce, condition};
 pub(crate) use literal::{number, parameter};
 pub(crate) use sum::sum_udaf;

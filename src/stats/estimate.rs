@@ -65,6 +65,14 @@ impl Estimate {
         self
     }
 
+    /// Adds a column that has the same values as `original`.
+    pub fn with_copy(mut self, id: u32, original: u32) -> Self {
+        if let Some(original) = self.find(original).cloned() {
+            Arc::make_mut(&mut self.columns).push(Column { id, ..original });
+        }
+        self
+    }
+
     /// A column's distribution. Its distinct counts do not shrink with conditions on other columns:
     /// ask [`Self::distinct`] for those.
     pub fn histogram(&self, id: u32) -> Option<&Histogram> {

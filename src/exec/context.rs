@@ -1,0 +1,136 @@
+//! What the operators of one statement share.
+
+use std::collections::HashMap;
+use std::hash::Hash;
+use std::sync::{Arc, Mutex, PoisonError};
+
+use arrow::array::{ArrayRef, AsArray, BooleanArray};
+use arrow::record_batch::RecordBatch;
+use datafusion::common::DFSchema;
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::Expr;
+use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
+use datafusion::logical_expr::utils::conjunction;
+use datafusion::physical_expr::{PhysicalExpr, create_physical_expr};
+use tokio::sync::OnceCell;
+
+use super::percent::Settled;
+use super::sample::Proofs;
+use super::snapshot::Snapshot;
+use crate::catalog::Source;
+use crate::error::{EngineResult, Result};
+use crate::plan::{ColumnId, Columns, RowLimit, SharedId};
+use crate::report::Report;
+use crate::settings::Settings;
+
+/// The state of one statement, its subqueries included. Dropping it ends its snapshots.
+pub(crate) struct Statement {
+    pub settings: Settings,
+    pub report: Arc<Report>,
+    snapshots: Registry<String, Arc<Snapshot>>,
+    pub(super) shared: Registry<SharedId, Arc<OnceCell<Vec<RecordBatch>>>>,
+    pub(super) percents: Registry<u64, Settled>,
+    pub(super) proofs: Proofs,
+}
+
+impl Statement {
+    pub fn new(settings: Settings) -> Self {
+        Self {
+            settings,
+            report: Arc::default(),
+            snapshots: Registry::default(),
+            shared: Registry::default(),
+            percents: Registry::default(),
+            proofs: Proofs::default(),
+        }
+    }
+
+    pub(super) fn snapshot(&self, source: &Arc<Source>) -> Arc<Snapshot> {
+        let open = || Arc::new(Snapshot::new(source.clone(), self.report.meter(&source.name)));
+        self.snapshots.get_or_insert(source.name.clone(), open)
+    }
+
+    pub fn rows_of(&self, limit: RowLimit) -> u64 {
+        limit.resolve(|id| self.percents.get(&id).map(|settled| settled.rows))
+    }
+}
+
+/// What running one plan needs.
+#[derive(Clone)]
+pub(crate) struct Context {
+    pub statement: Arc<Statement>,
+    pub columns: Arc<Columns>,
+    pub state: Arc<SessionState>,
+}
+
+impl Context {
+    pub(super) fn logical_schema(&self, columns: &[ColumnId]) -> Result<DFSchema> {
+        DFSchema::try_from(self.columns.schema(columns)).lift()
+    }
+
+    /// Prepares expressions for batches of the `input` columns.
+    pub(super) fn compile<'a>(
+        &self,
+        exprs: impl IntoIterator<Item = &'a Expr>,
+        input: &[ColumnId],
+    ) -> Result<Compiled> {
+        let schema = self.logical_schema(input)?;
+        let planning = PhysicalPlanningContext::default();
+        let compile =
+            |expr| create_physical_expr(expr, &schema, self.state.execution_props(), &planning).lift();
+        Ok(Compiled(exprs.into_iter().map(compile).collect::<Result<_>>()?))
+    }
+
+    /// `None` if there are no conditions.
+    pub(super) fn compile_all_of(
+        &self,
+        conditions: &[Expr],
+        input: &[ColumnId],
+    ) -> Result<Option<Condition>> {
+        let all = conjunction(conditions.iter().cloned());
+        all.map(|all| Ok(Condition(self.compile([&all], input)?))).transpose()
+    }
+}
+
+pub(super) struct Compiled(Vec<Arc<dyn PhysicalExpr>>);
+
+impl Compiled {
+    pub fn evaluate(&self, batch: &RecordBatch) -> Result<Vec<ArrayRef>> {
+        self.0
+            .iter()
+            .map(|expr| expr.evaluate(batch).and_then(|value| value.into_array(batch.num_rows())).lift())
+            .collect()
+    }
+}
+
+pub(super) struct Condition(Compiled);
+
+impl Condition {
+    pub fn test(&self, batch: &RecordBatch) -> Result<BooleanArray> {
+        let truth = arrow::compute::cast(&self.0.evaluate(batch)?[0], &arrow::datatypes::DataType::Boolean)?;
+        Ok(truth.as_boolean().clone())
+    }
+}
+
+/// A map that operators on any thread can use.
+pub(super) struct Registry<K, V>(Mutex<HashMap<K, V>>);
+
+impl<K, V> Default for Registry<K, V> {
+    fn default() -> Self {
+        Self(Mutex::default())
+    }
+}
+
+impl<K: Eq + Hash, V: Clone> Registry<K, V> {
+    pub fn get(&self, key: &K) -> Option<V> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).get(key).cloned()
+    }
+
+    pub fn insert(&self, key: K, value: V) {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).insert(key, value);
+    }
+
+    pub fn get_or_insert(&self, key: K, make: impl FnOnce() -> V) -> V {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).entry(key).or_insert_with(make).clone()
+    }
+}

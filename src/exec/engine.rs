@@ -1,0 +1,174 @@
+//! The ordinary operators, which DataFusion supplies: hash join, aggregation, sort, windows.
+//!
+//! Each run plans one small DataFusion plan whose leaves are our own streams.
+
+use std::fmt;
+use std::sync::{Arc, Mutex, PoisonError};
+
+use arrow::datatypes::SchemaRef;
+use datafusion::catalog::streaming::StreamingTable;
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::{JoinConstraint, JoinType, NullEquality};
+use datafusion::datasource::provider_as_source;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::logical_expr::utils::conjunction;
+use datafusion::logical_expr::{self as logical, Expr, LogicalPlan, SortExpr};
+use datafusion::physical_plan::execute_stream;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::streaming::PartitionStream;
+use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
+use futures::{StreamExt, TryStreamExt, stream};
+
+use super::{Batches, Context, Request, Task, execute, relabel, select};
+use crate::error::{EngineResult, Error, Result};
+use crate::plan::{ColumnId, InputSlot, Join, JoinKind};
+
+pub(super) async fn hash_join(task: &Task, join: &Join, build_left: bool) -> Result<()> {
+    // DataFusion builds on its left input, and knows NOT IN only that way round.
+    let swap = !build_left && join.kind != JoinKind::NotIn;
+    let pick = |plain, swapped| if swap { swapped } else { plain };
+    let join_type = match join.kind {
+        JoinKind::Inner => JoinType::Inner,
+        JoinKind::Full => JoinType::Full,
+        JoinKind::Left => pick(JoinType::Left, JoinType::Right),
+        JoinKind::Semi => pick(JoinType::LeftSemi, JoinType::RightSemi),
+        JoinKind::Anti | JoinKind::NotIn => pick(JoinType::LeftAnti, JoinType::RightAnti),
+        JoinKind::Mark(_) => pick(JoinType::LeftMark, JoinType::RightMark),
+    };
+    let (left, right) = (&task.plan.inputs[0].columns, &task.plan.inputs[1].columns);
+    let output = match join.kind {
+        JoinKind::Inner | JoinKind::Left | JoinKind::Full if swap => join.columns(right, left),
+        _ => join.columns(left, right),
+    };
+    let keys =
+        join.keys.iter().cloned().map(|(left, right)| if swap { (right, left) } else { (left, right) });
+    let plan = logical::Join::try_new(
+        slot(task, usize::from(swap))?,
+        slot(task, usize::from(!swap))?,
+        keys.collect(),
+        conjunction(join.filter.iter().cloned()),
+        join_type,
+        JoinConstraint::On,
+        if join.nulls_match { NullEquality::NullEqualsNull } else { NullEquality::NullEqualsNothing },
+        join.kind == JoinKind::NotIn,
+    );
+    let inputs = vec![opener(task, 0, left), opener(task, 1, right)];
+    task.forward(run(&task.cx, LogicalPlan::Join(plan.lift()?), inputs, &output)).await
+}
+
+pub(super) async fn aggregate(
+    task: &Task,
+    groups: &[(ColumnId, Expr)],
+    aggregates: &[(ColumnId, Expr)],
+) -> Result<()> {
+    let named = |definitions: &[(ColumnId, Expr)]| {
+        definitions.iter().map(|(id, expr)| expr.clone().alias(id.name())).collect::<Vec<_>>()
+    };
+    let mut calls = named(aggregates);
+    if groups.is_empty() && calls.is_empty() {
+        // It is still one row, but DataFusion refuses an aggregate that computes nothing.
+        calls.push(datafusion::functions_aggregate::count::count_all());
+    }
+    let plan = logical::Aggregate::try_new(slot(task, 0)?, named(groups), calls).lift()?;
+    let inputs = vec![opener(task, 0, &task.plan.input().columns)];
+    let output = task.plan.node.columns(&task.plan.inputs);
+    task.forward(run(&task.cx, LogicalPlan::Aggregate(plan), inputs, &output)).await
+}
+
+/// Sorts batches of the task's first input. With `keep` it holds only that many rows, in a heap.
+pub(super) fn sorted(task: &Task, input: Batches, order: &[SortExpr], keep: Option<usize>) -> Batches {
+    let input = Mutex::new(Some(input));
+    let open: Opener = Arc::new(move || {
+        let input = input.lock().unwrap_or_else(PoisonError::into_inner).take();
+        input.unwrap_or_else(|| failed(Error::internal("a sort read its input twice")))
+    });
+    match slot(task, 0) {
+        Ok(input) => {
+            let plan = LogicalPlan::Sort(logical::Sort { expr: order.to_vec(), input, fetch: keep });
+            run(&task.cx, plan, vec![open], &task.plan.input().columns)
+        }
+        Err(error) => failed(error),
+    }
+}
+
+pub(super) async fn template(
+    task: &Task,
+    template: &LogicalPlan,
+    input_columns: &[Vec<ColumnId>],
+    output: &[ColumnId],
+) -> Result<()> {
+    let inputs = input_columns.iter().enumerate().map(|(i, columns)| opener(task, i, columns)).collect();
+    task.forward(run(&task.cx, template.clone(), inputs, output)).await
+}
+
+/// Starts an input. A recursive query does so once per step.
+type Opener = Arc<dyn Fn() -> Batches + Send + Sync>;
+
+fn opener(task: &Task, position: usize, columns: &[ColumnId]) -> Opener {
+    let (input, cx, columns) = (task.plan.inputs[position].clone(), task.cx.clone(), columns.to_vec());
+    let request = Request { limit: None, ..task.request.clone() };
+    Arc::new(move || {
+        let columns = columns.clone();
+        execute(&input, &cx, request.clone()).map(move |batch| select(&batch?, &columns)).boxed()
+    })
+}
+
+fn slot(task: &Task, position: usize) -> Result<Arc<LogicalPlan>> {
+    let schema = task.cx.logical_schema(&task.plan.inputs[position].columns)?;
+    Ok(Arc::new(InputSlot::scan(position, Arc::new(schema))))
+}
+
+fn failed(error: Error) -> Batches {
+    stream::once(async { Err(error) }).boxed()
+}
+
+fn run(cx: &Context, template: LogicalPlan, inputs: Vec<Opener>, output: &[ColumnId]) -> Batches {
+    let (state, schema) = (cx.state.clone(), cx.columns.schema(output));
+    let start = async move {
+        let plan = plug_in(template, &inputs)?;
+        let plan =
+            DefaultPhysicalPlanner::default().create_physical_plan(&plan, state.as_ref()).await.lift()?;
+        let batches = execute_stream(plan, state.task_ctx()).lift()?;
+        Ok::<_, Error>(batches.map(move |batch| relabel(&batch.lift()?, &schema)))
+    };
+    stream::once(start).try_flatten().boxed()
+}
+
+fn plug_in(template: LogicalPlan, inputs: &[Opener]) -> Result<LogicalPlan> {
+    let plugged = template.transform_up(|node| {
+        let LogicalPlan::TableScan(mut scan) = node else {
+            return Ok(Transformed::no(node));
+        };
+        if let Some(slot) = scan.source.downcast_ref::<InputSlot>() {
+            let schema = scan.source.schema();
+            let input = Input { schema: schema.clone(), open: inputs[slot.position].clone() };
+            scan.source =
+                provider_as_source(Arc::new(StreamingTable::try_new(schema, vec![Arc::new(input)])?));
+        }
+        Ok(Transformed::yes(LogicalPlan::TableScan(scan)))
+    });
+    Ok(plugged.lift()?.data)
+}
+
+struct Input {
+    schema: SchemaRef,
+    open: Opener,
+}
+
+impl PartitionStream for Input {
+    fn schema(&self) -> &SchemaRef {
+        &self.schema
+    }
+
+    fn execute(&self, _: Arc<TaskContext>) -> SendableRecordBatchStream {
+        let schema = self.schema.clone();
+        let batches = (self.open)().map(move |batch| relabel(&batch?, &schema)).map_err(Error::into_engine);
+        Box::pin(RecordBatchStreamAdapter::new(self.schema.clone(), batches))
+    }
+}
+
+impl fmt::Debug for Input {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Input")
+    }
+}

@@ -1,0 +1,280 @@
+//! KeyShipJoin: a join that fetches from its right input only what its left input matches.
+//!
+//! For `accounts JOIN customers ... LIMIT FIRST 100`, the plain plan reads all customers to find the
+//! hundred that are needed. Here each batch of accounts sends its keys to the customers' source, and
+//! the batches grow. Once the keys have cost as much as a scan would, one scan serves the rest, so a
+//! wrong estimate at most doubles the work.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, BooleanArray, UInt32Array};
+use arrow::compute::{concat_batches, filter_record_batch};
+use arrow::record_batch::RecordBatch;
+use datafusion::common::HashSet;
+use futures::{StreamExt, TryStreamExt};
+
+use super::batches::{BATCH_ROWS, assemble, collect, side_by_side, take};
+use super::context::{Compiled, Condition};
+use super::hash_table::{HashTable, Keyed};
+use super::{Batches, Request, Task};
+use crate::error::{Error, Result};
+use crate::plan::values::{self, Key};
+use crate::plan::{Join, JoinKind, Streaming};
+
+const GROWTH: usize = 4;
+const MAX_BATCH: usize = 1 << 19;
+
+pub(super) async fn run(task: &Task, join: &Join, streaming: &Streaming) -> Result<()> {
+    let joiner = Joiner::new(task, join, streaming.keep_order)?;
+    let mut left = Portions { input: task.input(0).fuse().boxed(), held: None, ended: false };
+    let mut size = streaming.first_batch.clamp(1, MAX_BATCH);
+    let mut spent = 0.0;
+    // Under a limit the next left rows may cost a restart, so only those at hand are taken.
+    while let Some(batch) = left.next(size, !streaming.limited).await? {
+        let batch = joiner.keyed(batch, &joiner.left_keys)?;
+        let shipment = streaming.shipping.and_then(|costs| {
+            let keys = distinct_keys(&batch)?;
+            let cost = costs.per_batch + costs.per_key * keys.len() as f64;
+            let still_to_come = if streaming.limited || left.ended { 0.0 } else { cost };
+            (keys.is_empty() || spent + cost + still_to_come <= costs.full_scan).then_some((
+                keys,
+                cost,
+                costs.per_row,
+            ))
+        });
+        let Some((keys, cost, per_row)) = shipment else {
+            return scan_for_the_rest(&joiner, batch, left, streaming).await;
+        };
+        task.plan.actual.count("key batches", 1);
+        task.plan.actual.count("keys", keys.len() as u64);
+        let right = task.input_with(1, Request { keys: Some(Arc::new(keys)), ..Request::default() });
+        spent += cost + per_row * joiner.join_one(batch, right).await? as f64;
+        size = (size * GROWTH).min(MAX_BATCH);
+    }
+    Ok(())
+}
+
+async fn scan_for_the_rest(
+    joiner: &Joiner<'_>,
+    batch: Keyed,
+    mut left: Portions,
+    streaming: &Streaming,
+) -> Result<()> {
+    let task = joiner.task;
+    if streaming.shipping.is_some() {
+        task.plan.actual.note("switched to a full scan");
+    }
+    let right = task.input_with(1, Request { keys: None, limit: None, ..task.request.clone() });
+    if left.ended {
+        return joiner.join_one(batch, right).await.map(drop);
+    }
+    let table = joiner.right_table(right).await?;
+    joiner.probe_with_left(&table, &batch).await?;
+    while let Some(batch) = left.next(BATCH_ROWS, false).await? {
+        joiner.probe_with_left(&table, &joiner.keyed(batch, &joiner.left_keys)?).await?;
+    }
+    Ok(())
+}
+
+/// `None` if a key has no form that can be sent.
+fn distinct_keys(batch: &Keyed) -> Option<Vec<Key>> {
+    let mut seen = HashSet::new();
+    let firsts =
+        (0..batch.batch.num_rows()).filter(|&row| batch.key(row).is_some_and(|key| seen.insert(key)));
+    // Parts of other types are never looked up; see `shippable` in the optimizer.
+    let sendable = |part: &ArrayRef| match values::is_key_type(part.data_type()) {
+        true => part.clone(),
+        false => arrow::array::new_null_array(&arrow::datatypes::DataType::Null, part.len()),
+    };
+    let parts: Vec<_> = batch.keys.iter().map(sendable).collect();
+    firsts.map(|row| values::key_at(&parts, row)).collect()
+}
+
+/// A stream cut into portions of a chosen size.
+struct Portions {
+    input: Batches,
+    held: Option<RecordBatch>,
+    /// Whether the last portion has been handed out.
+    ended: bool,
+}
+
+impl Portions {
+    /// Up to `size` rows. Unless `fill` is set, it pulls its input only when it holds no row at all.
+    async fn next(&mut self, size: usize, fill: bool) -> Result<Option<RecordBatch>> {
+        let (mut parts, mut rows) = (Vec::new(), 0);
+        while rows < size && (fill || rows == 0) {
+            let batch = match self.held.take() {
+                Some(held) => Some(held),
+                None => self.input.try_next().await?,
+            };
+            let Some(batch) = batch else {
+                self.ended = true;
+                break;
+            };
+            let taken = batch.num_rows().min(size - rows);
+            self.held = (taken < batch.num_rows()).then(|| batch.slice(taken, batch.num_rows() - taken));
+            parts.push(batch.slice(0, taken));
+            rows += taken;
+        }
+        Ok(parts.first().map(|first| concat_batches(first.schema_ref(), &parts)).transpose()?)
+    }
+}
+
+struct Joiner<'a> {
+    task: &'a Task,
+    join: &'a Join,
+    keep_order: bool,
+    left_keys: Compiled,
+    right_keys: Compiled,
+    filter: Option<Condition>,
+}
+
+impl<'a> Joiner<'a> {
+    fn new(task: &'a Task, join: &'a Join, keep_order: bool) -> Result<Self> {
+        let (left, right) = (&task.plan.inputs[0].columns, &task.plan.inputs[1].columns);
+        Ok(Self {
+            task,
+            join,
+            keep_order,
+            left_keys: task.cx.compile(join.keys.iter().map(|(left, _)| left), left)?,
+            right_keys: task.cx.compile(join.keys.iter().map(|(_, right)| right), right)?,
+            filter: task.cx.compile_all_of(&join.filter, &[left.as_slice(), right].concat())?,
+        })
+    }
+
+    fn keyed(&self, batch: RecordBatch, keys: &Compiled) -> Result<Keyed> {
+        let keys = keys.evaluate(&batch)?;
+        Keyed::new(batch, &keys, self.join.nulls_match)
+    }
+
+    async fn right_table(&self, right: Batches) -> Result<HashTable> {
+        let schema = self.task.cx.columns.schema(&self.task.plan.inputs[1].columns);
+        Ok(HashTable::new(self.keyed(collect(right, &schema).await?, &self.right_keys)?))
+    }
+
+    /// Joins one left batch with all of `right`, and returns how many rows that had.
+    async fn join_one(&self, left: Keyed, mut right: Batches) -> Result<usize> {
+        if self.keep_order || self.join.kind != JoinKind::Inner {
+            let table = self.right_table(right).await?;
+            self.probe_with_left(&table, &left).await?;
+            return Ok(table.rows.batch.num_rows());
+        }
+        // The right rows stream past, so a limit above can end a key's huge group early.
+        let (table, mut fetched) = (HashTable::new(left), 0);
+        while let Some(batch) = right.try_next().await? {
+            fetched += batch.num_rows();
+            let probe = self.keyed(batch, &self.right_keys)?;
+            for (right_rows, left_rows) in table.matches(&probe, false) {
+                let pairs = pair_up(&table.rows.batch, left_rows.into(), &probe.batch, right_rows.into())?;
+                self.emit_passing(pairs).await?;
+            }
+        }
+        Ok(fetched)
+    }
+
+    async fn emit_passing(&self, pairs: RecordBatch) -> Result<()> {
+        match &self.filter {
+            Some(filter) => self.task.emit(filter_record_batch(&pairs, &filter.test(&pairs)?)?).await,
+            None => self.task.emit(pairs).await,
+        }
+    }
+
+    /// Emits the result for one left batch, in its order.
+    async fn probe_with_left(&self, table: &HashTable, left: &Keyed) -> Result<()> {
+        match self.join.kind {
+            JoinKind::Inner => {
+                for (left_rows, right_rows) in table.matches(left, false) {
+                    self.emit_passing(pair_up(
+                        &left.batch,
+                        left_rows.into(),
+                        &table.rows.batch,
+                        right_rows.into(),
+                    )?)
+                    .await?;
+                }
+                Ok(())
+            }
+            JoinKind::Left => self.left_join(table, left).await,
+            JoinKind::Semi => {
+                self.task.emit(filter_record_batch(&left.batch, &self.has_match(table, left)?)?).await
+            }
+            JoinKind::Anti => {
+                let unmatched = arrow::compute::not(&self.has_match(table, left)?)?;
+                self.task.emit(filter_record_batch(&left.batch, &unmatched)?).await
+            }
+            JoinKind::Mark(mark) => {
+                let rows = left.batch.num_rows();
+                let marks = assemble(
+                    self.task.cx.columns.schema(&[mark]),
+                    vec![Arc::new(self.has_match(table, left)?)],
+                    rows,
+                )?;
+                self.task.emit(side_by_side(&[left.batch.clone(), marks], rows)?).await
+            }
+            kind @ (JoinKind::Full | JoinKind::NotIn) => {
+                Err(Error::internal(format!("a {kind:?} join cannot stream")))
+            }
+        }
+    }
+
+    async fn left_join(&self, table: &HashTable, left: &Keyed) -> Result<()> {
+        // The left rows before this one have been emitted, with a match or without.
+        let mut settled = 0;
+        let emit = |rows: Vec<(u32, Option<u32>)>| async move {
+            let (left_rows, right_rows): (Vec<_>, Vec<_>) = rows.into_iter().unzip();
+            self.task
+                .emit(pair_up(&left.batch, left_rows.into(), &table.rows.batch, right_rows.into())?)
+                .await
+        };
+        for candidates in table.matches(left, false) {
+            let mut rows = Vec::new();
+            for (left_row, right_row) in self.passing(table, left, candidates)? {
+                rows.extend((settled..left_row).map(|unmatched| (unmatched, None)));
+                rows.push((left_row, Some(right_row)));
+                settled = left_row + 1;
+            }
+            emit(rows).await?;
+        }
+        emit((settled..left.batch.num_rows() as u32).map(|unmatched| (unmatched, None)).collect()).await
+    }
+
+    fn has_match(&self, table: &HashTable, left: &Keyed) -> Result<BooleanArray> {
+        let mut matched = vec![false; left.batch.num_rows()];
+        for candidates in table.matches(left, self.filter.is_none()) {
+            for (row, _) in self.passing(table, left, candidates)? {
+                matched[row as usize] = true;
+            }
+        }
+        Ok(matched.into())
+    }
+
+    /// The pairs with equal keys that also pass the join's filter.
+    fn passing(
+        &self,
+        table: &HashTable,
+        left: &Keyed,
+        candidates: (Vec<u32>, Vec<u32>),
+    ) -> Result<Vec<(u32, u32)>> {
+        let (left_rows, right_rows) = candidates;
+        let pairs = left_rows.iter().copied().zip(right_rows.iter().copied());
+        let Some(filter) = &self.filter else {
+            return Ok(pairs.collect());
+        };
+        let joined =
+            pair_up(&left.batch, left_rows.clone().into(), &table.rows.batch, right_rows.clone().into())?;
+        Ok(pairs
+            .zip(&filter.test(&joined)?)
+            .filter(|(_, passes)| *passes == Some(true))
+            .map(|(pair, _)| pair)
+            .collect())
+    }
+}
+
+fn pair_up(
+    left: &RecordBatch,
+    left_rows: UInt32Array,
+    right: &RecordBatch,
+    right_rows: UInt32Array,
+) -> Result<RecordBatch> {
+    side_by_side(&[take(left, &left_rows)?, take(right, &right_rows)?], left_rows.len())
+}

@@ -1,0 +1,123 @@
+//! Runs a plan, one operator a file.
+//!
+//! [`execute`] turns a node into a stream of Arrow batches. Nothing happens until the stream is
+//! pulled, no operator reads ahead of its consumer, and dropping a stream drops all below it, down
+//! to the query at the source. A node can be executed again with another [`Request`]: that is how
+//! restarts, key batches and draws get more rows.
+
+mod batches;
+mod context;
+mod engine;
+mod hash_table;
+mod key_ship_join;
+mod percent;
+mod reservoir;
+mod restart;
+mod rows;
+mod sample;
+mod scan;
+mod snapshot;
+mod sort_stop;
+mod spool;
+mod stop;
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use arrow::record_batch::RecordBatch;
+use async_fn_stream::{TryStreamEmitter, try_fn_stream};
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt};
+
+pub(crate) use batches::{relabel, select};
+pub(crate) use context::{Context, Statement};
+pub(crate) use sample::read_change_markers;
+
+use crate::error::{Error, Result};
+use crate::plan::values::Key;
+use crate::plan::{JoinMethod, Node, PlanRef};
+
+pub(crate) type Batches = BoxStream<'static, Result<RecordBatch>>;
+
+/// What an operator asks of the nodes below it for one run.
+#[derive(Clone, Default)]
+pub(crate) struct Request {
+    /// For keyed scans: only the rows that have these join keys.
+    pub keys: Option<Arc<Vec<Key>>>,
+    /// From a Restart to its Stop, and from a Stop to its scan.
+    pub limit: Option<u64>,
+    /// The rows of a `Drawn` node.
+    pub drawn: Option<RecordBatch>,
+}
+
+pub(crate) fn execute(plan: &PlanRef, cx: &Context, request: Request) -> Batches {
+    let (plan, cx) = (plan.clone(), cx.clone());
+    try_fn_stream(|out| async move { run(&Task { plan, cx, request, out }).await }).boxed()
+}
+
+async fn run(task: &Task) -> Result<()> {
+    task.plan.actual.runs.fetch_add(1, Ordering::Relaxed);
+    // Boxed, so that a deep plan does not pay for its largest operator at every level.
+    let operator: futures::future::BoxFuture<'_, Result<()>> = match &task.plan.node {
+        Node::Scan(scan) => Box::pin(scan::run(task, scan)),
+        Node::Filter(conditions) => Box::pin(rows::filter(task, conditions)),
+        Node::Extend(definitions) => Box::pin(rows::extend(task, definitions)),
+        Node::Union { output, branches } => Box::pin(rows::union(task, output, branches)),
+        Node::Shared { id, columns } => Box::pin(rows::shared(task, *id, columns)),
+        Node::Drawn { .. } => Box::pin(rows::drawn(task)),
+        Node::Join(join) => match &join.method {
+            JoinMethod::Hash { build_left } => Box::pin(engine::hash_join(task, join, *build_left)),
+            JoinMethod::Stream(streaming) => Box::pin(key_ship_join::run(task, join, streaming)),
+        },
+        Node::Aggregate { groups, aggregates } => Box::pin(engine::aggregate(task, groups, aggregates)),
+        Node::Sort(order) => Box::pin(task.forward(engine::sorted(task, task.input(0), order, None))),
+        Node::Engine { template, input_columns, output } => {
+            Box::pin(engine::template(task, template, input_columns, output))
+        }
+        Node::Stop(stop) => Box::pin(stop::run(task, stop)),
+        Node::SortStop { order, limit, presorted } => {
+            Box::pin(sort_stop::run(task, order, *limit, *presorted))
+        }
+        Node::Restart => Box::pin(restart::run(task)),
+        Node::PercentOf(percent) => Box::pin(percent::run(task, percent)),
+        Node::Reservoir { size, seed } => Box::pin(reservoir::run(task, *size, *seed)),
+        Node::Bernoulli { chance, seed } => Box::pin(reservoir::bernoulli(task, *chance, *seed)),
+        Node::GroupSampleJoin { space, size, seed } => Box::pin(sample::sample(task, space, *size, *seed)),
+        Node::CountCells { space, counting, seed } => Box::pin(sample::count(task, space, *counting, *seed)),
+    };
+    operator.await
+}
+
+/// One run of one node.
+struct Task {
+    plan: PlanRef,
+    cx: Context,
+    request: Request,
+    out: TryStreamEmitter<RecordBatch, Error>,
+}
+
+impl Task {
+    fn input(&self, position: usize) -> Batches {
+        self.input_with(position, Request { limit: None, ..self.request.clone() })
+    }
+
+    fn input_with(&self, position: usize, request: Request) -> Batches {
+        execute(&self.plan.inputs[position], &self.cx, request)
+    }
+
+    /// Hands the plan's columns of `batch` to the consumer, and returns when it pulls again.
+    async fn emit(&self, batch: RecordBatch) -> Result<()> {
+        if batch.num_rows() > 0 {
+            self.plan.actual.rows.fetch_add(batch.num_rows() as u64, Ordering::Relaxed);
+            self.out.emit(select(&batch, &self.plan.columns)?).await;
+        }
+        Ok(())
+    }
+
+    async fn forward(&self, mut batches: Batches) -> Result<()> {
+        while let Some(batch) = batches.try_next().await? {
+            self.emit(batch).await?;
+        }
+        Ok(())
+    }
+}

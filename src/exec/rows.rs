@@ -1,0 +1,67 @@
+//! The operators that pass batches along as they come.
+//!
+//! DataFusion has a filter and a union too, but they gather small batches into large ones or start
+//! all inputs at once. Under a limit that pulls rows that nobody asked for.
+
+use std::sync::Arc;
+
+use arrow::compute::filter_record_batch;
+use datafusion::logical_expr::Expr;
+use futures::TryStreamExt;
+
+use super::batches::{assemble, relabel, select, side_by_side};
+use super::{Request, Task};
+use crate::error::{Error, Result};
+use crate::plan::{ColumnId, SharedId};
+
+pub(super) async fn filter(task: &Task, conditions: &[Expr]) -> Result<()> {
+    let Some(condition) = task.cx.compile_all_of(conditions, &task.plan.input().columns)? else {
+        return task.forward(task.input(0)).await;
+    };
+    let mut input = task.input(0);
+    while let Some(batch) = input.try_next().await? {
+        let kept = condition.test(&batch)?;
+        task.emit(filter_record_batch(&select(&batch, &task.plan.columns)?, &kept)?).await?;
+    }
+    Ok(())
+}
+
+pub(super) async fn extend(task: &Task, definitions: &[(ColumnId, Expr)]) -> Result<()> {
+    let exprs = task.cx.compile(definitions.iter().map(|(_, expr)| expr), &task.plan.input().columns)?;
+    let schema = task.cx.columns.schema(&definitions.iter().map(|(id, _)| *id).collect::<Vec<_>>());
+    let mut input = task.input(0);
+    while let Some(batch) = input.try_next().await? {
+        let rows = batch.num_rows();
+        let computed = assemble(schema.clone(), exprs.evaluate(&batch)?, rows)?;
+        task.emit(side_by_side(&[batch, computed], rows)?).await?;
+    }
+    Ok(())
+}
+
+pub(super) async fn union(task: &Task, output: &[ColumnId], branches: &[Vec<ColumnId>]) -> Result<()> {
+    let schema = task.cx.columns.schema(output);
+    for (position, columns) in branches.iter().enumerate() {
+        let mut input = task.input(position);
+        while let Some(batch) = input.try_next().await? {
+            task.emit(relabel(&select(&batch, columns)?, &schema)?).await?;
+        }
+    }
+    Ok(())
+}
+
+pub(super) async fn shared(task: &Task, id: SharedId, columns: &[ColumnId]) -> Result<()> {
+    let result = task.cx.statement.shared.get_or_insert(id, Arc::default);
+    let evaluate = || {
+        let input = task.input_with(0, Request::default());
+        input.and_then(|batch| std::future::ready(select(&batch, columns))).try_collect()
+    };
+    let schema = task.cx.columns.schema(columns);
+    for batch in result.get_or_try_init(evaluate).await? {
+        task.emit(relabel(batch, &schema)?).await?;
+    }
+    Ok(())
+}
+
+pub(super) async fn drawn(task: &Task) -> Result<()> {
+    task.emit(task.request.drawn.clone().ok_or_else(|| Error::internal("a sieve ran without draws"))?).await
+}

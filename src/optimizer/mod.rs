@@ -1,0 +1,66 @@
+//! Rewrites a plan so that sources do what they can and send as little as they must.
+//!
+//! One rule a file, applied in the order of [`RULES`]. Every rule keeps the answer. Statistics only
+//! decide between plans that are all right.
+
+mod aggregate_calls;
+mod cost;
+mod fold_aggregates;
+mod fold_joins;
+mod imply_filters;
+mod key_shipping;
+mod order_joins;
+mod partial_aggregates;
+mod place_stops;
+mod plan_percent;
+mod plan_samples;
+mod prune_columns;
+mod push_filters;
+mod push_tablesample;
+mod region;
+mod sampling;
+mod statistics;
+mod to_source;
+
+pub(crate) use statistics::{load_statistics, needs_statistics};
+
+use crate::plan::{ColumnId, Columns, PlanRef};
+use crate::settings::Settings;
+
+struct Optimizer<'a> {
+    columns: &'a mut Columns,
+    settings: &'a Settings,
+    /// The columns of the result.
+    output: &'a [ColumnId],
+}
+
+type Rule = fn(&mut Optimizer, &PlanRef) -> PlanRef;
+
+const RULES: &[Rule] = &[
+    prune_columns::apply,
+    push_tablesample::apply,
+    imply_filters::apply,
+    push_filters::apply,
+    // These two come before joins are folded, since they draw from single tables.
+    plan_percent::apply,
+    plan_samples::apply,
+    fold_joins::apply,
+    partial_aggregates::apply,
+    order_joins::apply,
+    place_stops::apply,
+    prune_columns::apply,
+];
+
+/// What is left under `SET pushdown = off`: sources scan the needed columns and nothing more.
+const PLAIN_RULES: &[Rule] = &[prune_columns::apply, plan_percent::apply, prune_columns::apply];
+
+pub(crate) fn optimize(
+    plan: PlanRef,
+    output: &[ColumnId],
+    columns: &mut Columns,
+    settings: &Settings,
+) -> PlanRef {
+    let mut optimizer = Optimizer { columns, settings, output };
+    let rules = if settings.pushdown { RULES } else { PLAIN_RULES };
+    rules.iter().fold(plan, |plan, rule| rule(&mut optimizer, &plan))
+}

@@ -1,0 +1,115 @@
+//! Joins, and the ways to run them.
+
+use datafusion::logical_expr::Expr;
+
+use super::ColumnId;
+
+#[derive(Debug, Clone)]
+pub(crate) struct Join {
+    pub kind: JoinKind,
+    /// Pairs of a left and a right expression, of the same type, that must be equal.
+    pub keys: Vec<(Expr, Expr)>,
+    /// Further conditions on a pair of rows.
+    pub filter: Vec<Expr>,
+    /// Whether a NULL key matches a NULL key, as in INTERSECT.
+    pub nulls_match: bool,
+    pub method: JoinMethod,
+}
+
+/// Right joins do not exist: their inputs are swapped.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum JoinKind {
+    Inner,
+    Left,
+    Full,
+    Semi,
+    Anti,
+    /// An anti join in which a NULL on either side may be a match.
+    NotIn,
+    /// Every left row, with a column that says whether it has a match.
+    Mark(ColumnId),
+}
+
+#[derive(Debug, Clone)]
+pub(crate) enum JoinMethod {
+    /// Reads one input whole, then the other.
+    Hash { build_left: bool },
+    /// Pulls the left input only as its rows are needed.
+    Stream(Streaming),
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Streaming {
+    /// Set if the left keys can be sent to the scans on the right.
+    pub shipping: Option<Shipping>,
+    /// Whether a limit above may end the join early. If so a Stop can go into its left input.
+    pub limited: bool,
+    /// Whether the result must be in the order of the left input.
+    pub keep_order: bool,
+    /// How many left rows the first batch of keys comes from.
+    pub first_batch: usize,
+}
+
+/// The estimated costs by which a join decides, as it runs, to stop shipping keys and scan.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Shipping {
+    pub per_batch: f64,
+    pub per_key: f64,
+    pub per_row: f64,
+    pub full_scan: f64,
+}
+
+impl Join {
+    pub fn new(kind: JoinKind, keys: Vec<(Expr, Expr)>, filter: Vec<Expr>) -> Self {
+        Self { kind, keys, filter, nulls_match: false, method: JoinMethod::Hash { build_left: false } }
+    }
+
+    pub fn with_method(&self, method: JoinMethod) -> Self {
+        Self { method, ..self.clone() }
+    }
+
+    pub fn columns(&self, left: &[ColumnId], right: &[ColumnId]) -> Vec<ColumnId> {
+        match self.kind {
+            JoinKind::Inner | JoinKind::Left | JoinKind::Full => [left, right].concat(),
+            JoinKind::Semi | JoinKind::Anti | JoinKind::NotIn => left.to_vec(),
+            JoinKind::Mark(mark) => [left, &[mark]].concat(),
+        }
+    }
+
+    /// The keys as equalities, then the filter.
+    pub fn conditions(&self) -> Vec<Expr> {
+        let equal = |(left, right): &(Expr, Expr)| left.clone().eq(right.clone());
+        self.keys.iter().map(equal).chain(self.filter.iter().cloned()).collect()
+    }
+
+    pub fn is_volatile(&self) -> bool {
+        self.keys.iter().any(|(left, right)| left.is_volatile() || right.is_volatile())
+            || self.filter.iter().any(Expr::is_volatile)
+    }
+
+    /// Whether its conditions could as well be filters over a cross product.
+    pub fn is_plain_inner(&self) -> bool {
+        self.kind == JoinKind::Inner && !self.nulls_match && !self.is_volatile()
+    }
+
+    pub fn streaming(&self) -> Option<&Streaming> {
+        match &self.method {
+            JoinMethod::Stream(streaming) => Some(streaming),
+            JoinMethod::Hash { .. } => None,
+        }
+    }
+}
+
+impl JoinKind {
+    /// The same kind in a source query, if there is one.
+    pub fn at_source(self) -> Option<ladle_adapters::JoinKind> {
+        Some(match self {
+            Self::Inner => ladle_adapters::JoinKind::Inner,
+            Self::Left => ladle_adapters::JoinKind::Left,
+            Self::Full => ladle_adapters::JoinKind::Full,
+            Self::Semi => ladle_adapters::JoinKind::Semi,
+            Self::Anti => ladle_adapters::JoinKind::Anti,
+            Self::NotIn | Self::Mark(_) => return None,
+        })
+    }
+}

@@ -1,0 +1,47 @@
+//! Facts about a plan that answers may rest on.
+
+use datafusion::common::tree_node::TreeNode;
+use datafusion::logical_expr::{Expr, LogicalPlan};
+
+use super::{Node, Plan};
+
+impl Plan {
+    /// Whether running it again in the same statement gives the same rows, in some order.
+    pub fn is_repeatable(&self) -> bool {
+        matches!(self.node, Node::Shared { .. })
+            || self.node.is_repeatable() && self.inputs.iter().all(|input| input.is_repeatable())
+    }
+}
+
+impl Node {
+    /// Whether the same input rows, in any order, give the same rows.
+    pub fn is_repeatable(&self) -> bool {
+        match self {
+            Self::Scan(scan) => scan.is_repeatable(),
+            Self::Stop(_)
+            | Self::SortStop { .. }
+            | Self::PercentOf(_)
+            | Self::Reservoir { .. }
+            | Self::Bernoulli { .. }
+            | Self::GroupSampleJoin { .. }
+            | Self::CountCells { .. } => false,
+            Self::Aggregate { aggregates, .. } if !aggregates.iter().all(|(_, call)| ignores_order(call)) => {
+                false
+            }
+            Self::Engine { template, .. } => !template.exists(|node| Ok(may_vary(node))).unwrap_or(true),
+            _ => !self.exprs().into_iter().any(Expr::is_volatile),
+        }
+    }
+}
+
+/// A sum of floats can differ in its last bits, which is no other answer.
+fn ignores_order(call: &Expr) -> bool {
+    matches!(call, Expr::AggregateFunction(call) if matches!(call.func.name(), "count" | "min" | "max" | "sum" | "avg"))
+}
+
+fn may_vary(node: &LogicalPlan) -> bool {
+    matches!(
+        node,
+        LogicalPlan::Window(_) | LogicalPlan::Aggregate(_) | LogicalPlan::Limit(_) | LogicalPlan::Distinct(_)
+    ) || node.expressions().iter().any(Expr::is_volatile)
+}
