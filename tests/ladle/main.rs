@@ -1,5 +1,9 @@
 //! Ladle's integration tests, in one binary so that the engine is linked once. See docs/testing.md.
 
+mod bank;
+mod restarts;
+mod sampling;
 mod scripts;
 mod statistics;
 mod support;
+mod uniformity;
