@@ -89,7 +89,8 @@ impl Dialect {
 
     /// A value that would read as NULL is put in quotes.
     fn push_value(self, text: &str, null: &str, out: &mut String) {
-        let quoted = text == null
+        // In TSV and Markdown a backslash is doubled, which already sets `\N` apart.
+        let quoted = text == null && (self == Self::Csv || !null.contains('\\'))
             || self == Self::Csv && text.bytes().any(|byte| matches!(byte, b',' | b'"' | b'\n' | b'\r'));
         let quote = if quoted { "\"" } else { "" };
         out.push_str(quote);

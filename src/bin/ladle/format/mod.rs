@@ -6,6 +6,8 @@ mod delimited;
 mod json;
 mod table;
 mod temporal;
+#[cfg(test)]
+mod tests;
 
 use std::collections::HashSet;
 use std::fmt::Write as _;
