@@ -35,7 +35,7 @@ impl Catalog {
         if let Some(found) = search.find(&wanted).await? {
             return Ok(found);
         }
-        // The table may be newer than a cached listing, or have been dropped since.
+        // The table may have been made or dropped since it was listed, or its source may be back.
         if from_cache {
             sources.iter().for_each(|source| source.drop_listing());
             search = Search::over(&sources).await;
@@ -122,7 +122,7 @@ struct Search {
 
 impl Search {
     async fn over(sources: &[Arc<Source>]) -> Self {
-        let answers = join_all(sources.iter().map(|source| source.listing())).await;
+        let answers = join_all(sources.iter().map(|source| source.cached_listing())).await;
         let mut search = Self { listings: Vec::new(), failure: None };
         for (source, answer) in sources.iter().zip(answers) {
             match answer {

@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex};
 use ladle_adapters::{Adapter, SourceError, SourceErrorKind, Table, TableName};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use tokio::sync::OnceCell;
 
 use super::facts::Facts;
 use super::file::{CatalogFile, SourceId};
@@ -20,7 +21,8 @@ pub(crate) struct Source {
     pub location: Option<String>,
     /// Whether it was read from the catalog file, and not attached in this run.
     pub restored: bool,
-    listing: Mutex<Option<Arc<Listing>>>,
+    /// Replaced to refresh it, so that statements which wait for a listing share one request.
+    listing: Mutex<Arc<OnceCell<Result<Arc<Listing>>>>>,
     descriptions: Mutex<HashMap<TableName, Arc<Table>>>,
     facts: Facts,
 }
@@ -62,19 +64,27 @@ impl Source {
     }
 
     pub(super) fn drop_listing(&self) {
-        *lock(&self.listing) = None;
+        *lock(&self.listing) = Arc::default();
     }
 
     pub(super) fn has_listing(&self) -> bool {
-        lock(&self.listing).is_some()
+        lock(&self.listing).initialized()
     }
 
-    pub async fn listing(&self) -> Result<Arc<Listing>> {
-        if let Some(listing) = lock(&self.listing).clone() {
-            return Ok(listing);
-        }
-        let entries = self.adapter.list_tables().await.map_err(|error| self.error(error))?;
-        Ok(lock(&self.listing).insert(Arc::new(Listing::new(entries))).clone())
+    /// A failure is cached too, so that a dead source is not waited for at every bare name.
+    pub(super) async fn cached_listing(&self) -> Result<Arc<Listing>> {
+        let cell = lock(&self.listing).clone();
+        let list = async || match self.adapter.list_tables().await {
+            Ok(entries) => Ok(Arc::new(Listing::new(entries))),
+            Err(error) => Err(Error::from_source(&self.name, error)),
+        };
+        cell.get_or_init(list).await.clone()
+    }
+
+    /// Lists the tables as they are now, and drops their cached descriptions.
+    pub async fn fresh_listing(&self) -> Result<Arc<Listing>> {
+        self.drop_descriptions();
+        self.cached_listing().await
     }
 
     /// `None` for a listed table that has since been dropped.
@@ -89,7 +99,8 @@ impl Source {
             Err(error) if error.kind() == SourceErrorKind::NotFound => {
                 let error = self.error(error);
                 // A view over a missing table is still listed, and the source's reason is the useful one.
-                let listed = self.listing().await?.named(&name.table).iter().any(|entry| entry.name == *name);
+                let listed =
+                    self.cached_listing().await?.named(&name.table).iter().any(|entry| entry.name == *name);
                 if listed { Err(error) } else { Ok(None) }
             }
             Err(error) => Err(self.error(error)),

@@ -26,8 +26,7 @@ pub(super) async fn run(catalog: &Catalog, name: &[Name], at_source: bool) -> Re
 
 /// Views and foreign tables are left out, since sampling one can cost as much as reading it.
 async fn analyze_source(source: &Arc<Source>, at_source: bool) -> Result<()> {
-    source.drop_descriptions();
-    let listing = source.listing().await?;
+    let listing = source.fresh_listing().await?;
     let stored = |kind| matches!(kind, TableKind::Table | TableKind::MaterializedView);
     for entry in listing.entries() {
         if stored(entry.kind)

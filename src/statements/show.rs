@@ -19,8 +19,7 @@ pub(super) async fn tables(catalog: &Catalog, only: Option<&Name>) -> Result<Que
         Some(name) => (vec![catalog.source(&name.text)?], Vec::new()),
         None => (catalog.sources(), catalog.views()),
     };
-    sources.iter().for_each(|source| source.drop_descriptions());
-    let listings = join_all(sources.iter().map(|source| source.listing())).await;
+    let listings = join_all(sources.iter().map(|source| source.fresh_listing())).await;
     if let Some(Err(error)) = listings.first().filter(|_| listings.iter().all(Result::is_err)) {
         return Err(error.clone());
     }

@@ -17,7 +17,9 @@ pub const SLOW_VIEWS: [(&str, &str); 2] = [
 
 pub async fn wait_for_slow_queries(fixture: &Fixture, source: &str, count: usize) {
     let sql = match source {
-        "pg" => "SELECT 1 FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'PgSleep'",
+        "pg" => {
+            "SELECT 1 FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'PgSleep'"
+        }
         _ => "SELECT 1 FROM information_schema.processlist WHERE db = database() AND state = 'User sleep'",
     };
     for _ in 0..3_000 {
@@ -49,13 +51,16 @@ async fn a_result_tells_rows_from_no_rows() {
 #[tokio::test]
 async fn tasks_share_an_engine_and_parameters_stay_values() {
     let fixture = Fixture::new().await;
-    fixture.run_on_all("CREATE TABLE t (id int, s varchar(20)); INSERT INTO t VALUES (1, 'it''s'), (2, 'no')").await;
+    fixture
+        .run_on_all("CREATE TABLE t (id int, s varchar(20)); INSERT INTO t VALUES (1, 'it''s'), (2, 'no')")
+        .await;
     let engine = fixture.engine().await;
     let tasks = SOURCES.map(|source| {
         let mut session = engine.clone().session();
         tokio::spawn(async move {
             let sql = format!("SELECT s FROM {source}.t WHERE s = $1 AND id < $2");
-            let mut result = session.run_with(&sql, &[Value::Text("it's".into()), Value::Int(5)]).await.unwrap();
+            let mut result =
+                session.run_with(&sql, &[Value::Text("it's".into()), Value::Int(5)]).await.unwrap();
             let batches: Vec<_> = result.by_ref().try_collect().await.unwrap();
             assert_eq!(batches[0].column(0).as_string::<i32>().iter().collect::<Vec<_>>(), [Some("it's")]);
             assert_eq!(batches[0].schema(), result.schema());
@@ -95,7 +100,10 @@ async fn errors_have_a_kind_and_a_position() {
     let mut session = engine.session();
     assert!(session.rows("SHOW SOURCES").await.is_empty());
     let syntax = session.run("SELECT 1\nLIMIT FIRST 1 oops").await.unwrap_err();
-    assert_eq!((syntax.kind(), syntax.position()), (ErrorKind::Invalid, Some(Position { line: 2, column: 15 })));
+    assert_eq!(
+        (syntax.kind(), syntax.position()),
+        (ErrorKind::Invalid, Some(Position { line: 2, column: 15 }))
+    );
     assert!(session.run_with("SHOW ALL", &[Value::Null]).await.is_err());
 }
 
@@ -117,7 +125,10 @@ async fn settings_belong_to_a_session() {
     }
     assert_eq!(other.rows("SHOW ALL").await, defaults);
 
-    assert_has(&refusal(&mut session, "SET sample_root = ctid").await, &["auto, key, rowid, bernoulli, stream"]);
+    assert_has(
+        &refusal(&mut session, "SET sample_root = ctid").await,
+        &["auto, key, rowid, bernoulli, stream"],
+    );
     assert_has(&refusal(&mut session, "SET trust_counts_for = 10").await, &["'30s'"]);
     assert_has(&refusal(&mut session, "SHOW push_down").await, &["push_down", "percent_count, pushdown"]);
     session.rows("RESET trust_counts_for").await;
@@ -135,7 +146,10 @@ async fn sources_come_and_go() {
     let attach = format!("ATTACH '{}' AS crm", fixture.url("pg"));
     session.rows(&attach).await;
     assert_eq!(session.rows("SHOW SOURCES").await, [["crm", &with_password(fixture.url("pg"), None)]]);
-    assert_eq!(session.rows("SHOW TABLES").await, [["crm", "public", "t", "table"], ["crm", "public", "v", "view"]]);
+    assert_eq!(
+        session.rows("SHOW TABLES").await,
+        [["crm", "public", "t", "table"], ["crm", "public", "v", "view"]]
+    );
     assert_has(&refusal(&mut session, &attach).await, &["crm is already attached"]);
     session.rows("DETACH CRM").await;
     assert_has(&refusal(&mut session, "SELECT * FROM crm.t").await, &["no source named crm"]);
@@ -144,7 +158,8 @@ async fn sources_come_and_go() {
 #[tokio::test]
 async fn describe_gives_types_and_keys() {
     let fixture = Fixture::new().await;
-    let table = "CREATE TABLE t (id int PRIMARY KEY, a numeric(12,2), b date NOT NULL, c text, UNIQUE (a, b));
+    let table =
+        "CREATE TABLE t (id int PRIMARY KEY, a numeric(12,2), b date NOT NULL, c text, UNIQUE (a, b));
                  CREATE INDEX ON t (c)";
     fixture.run("pg", table).await;
     let mut session = fixture.session().await;
@@ -157,7 +172,10 @@ async fn describe_gives_types_and_keys() {
             ["c", "TEXT", "yes", "text", "indexed"],
         ]
     );
-    assert_eq!(session.rows("DESCRIBE SELECT a AS x FROM t").await, [["x", "DECIMAL(12,2)", "yes", "NULL", "NULL"]]);
+    assert_eq!(
+        session.rows("DESCRIBE SELECT a AS x FROM t").await,
+        [["x", "DECIMAL(12,2)", "yes", "NULL", "NULL"]]
+    );
 }
 
 #[tokio::test]

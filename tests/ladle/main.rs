@@ -1,6 +1,9 @@
 //! Ladle's integration tests, in one binary so that the engine is linked once. See docs/testing.md.
 
 mod bank;
+mod catalog;
+mod cli;
+mod library;
 mod restarts;
 mod sampling;
 mod scripts;

@@ -41,10 +41,9 @@ pub enum Input {
 }
 
 /// One SQL query over PostgreSQL, MySQL/MariaDB and SQLite.
-///
-/// With no -c or -f, runs standard input as a script, or opens a prompt on a terminal.
 #[derive(clap::Parser)]
 #[command(name = "ladle", version, args_conflicts_with_subcommands = true, disable_help_subcommand = true)]
+#[command(after_help = "With no -c or -f, runs standard input as a script, or opens a prompt on a terminal.")]
 struct CommandLine {
     #[command(subcommand)]
     subcommand: Option<Subcommand>,

@@ -29,7 +29,10 @@ fn sources_and_views_last_between_runs_in_any_directory() {
     assert_eq!(here.path("c.db").metadata().unwrap().permissions().mode() & 0o777, 0o600);
 
     let catalog = here.path("c.db").display().to_string();
-    assert_eq!(Workdir::new().csv(&["--catalog", &catalog, "-c", "SELECT m, n FROM v, a.t WHERE n = 1"]), "m,n\n3,1\n");
+    assert_eq!(
+        Workdir::new().csv(&["--catalog", &catalog, "-c", "SELECT m, n FROM v, a.t WHERE n = 1"]),
+        "m,n\n3,1\n"
+    );
     csv(&here, &[], "DETACH a; DROP VIEW v");
     assert_eq!(csv(&here, &[], "SHOW TABLES"), "source,schema,name,kind\nb,,t,table\n");
 }
@@ -169,7 +172,10 @@ fn a_damaged_foreign_or_newer_file_is_refused_and_left_untouched() {
         ("scratched.db", "damaged"),
     ] {
         let before = fs::read(here.path(name)).unwrap();
-        assert_has(&here.run(&["--catalog", name, "-c", "CREATE VIEW v AS SELECT 1"]).failure(1), &[name, reason]);
+        assert_has(
+            &here.run(&["--catalog", name, "-c", "CREATE VIEW v AS SELECT 1"]).failure(1),
+            &[name, reason],
+        );
         assert!(fs::read(here.path(name)).unwrap() == before, "{name} was changed");
     }
     assert_eq!(here.files(), files);

@@ -4,7 +4,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use ladle::Engine;
-use ladle::adapter::{self, Adapter, Reader, SourceResult, Table, TableEntry, TableName, Traffic, async_trait};
+use ladle::adapter::{
+    self, Adapter, Reader, SourceResult, Table, TableEntry, TableName, Traffic, async_trait,
+};
 
 use crate::cli::assert_has;
 use crate::library::refusal;

@@ -24,7 +24,10 @@ fn it_leaves_the_sources_of_a_catalog_alone() {
     let here = Workdir::new();
     here.sqlite("mine.db", "CREATE TABLE mine (n int)");
     let before = here.csv(&["--catalog", "c.db", "--source", "crm=mine.db", "-c", "SHOW TABLES"]);
-    assert_has(&here.csv(&["demo", "--scale", "0.001", "--catalog", "c.db", "-c", "SHOW TABLES"]), &["claims"]);
+    assert_has(
+        &here.csv(&["demo", "--scale", "0.001", "--catalog", "c.db", "-c", "SHOW TABLES"]),
+        &["claims"],
+    );
     assert_eq!(here.csv(&["--catalog", "c.db", "-c", "SHOW TABLES"]), before);
 }
 

@@ -53,7 +53,8 @@ async fn an_unknown_table_names_the_source() {
     fixture.run_on_all("CREATE TABLE customers (id int)").await;
     for source in ["pg", "my", "lite"] {
         let attach = format!("crm={}", fixture.url(source));
-        let message = Workdir::new().run(&["--source", &attach, "-c", "SELECT * FROM crm.custmers"]).failure(1);
+        let message =
+            Workdir::new().run(&["--source", &attach, "-c", "SELECT * FROM crm.custmers"]).failure(1);
         let first_line = "error: source crm has no table custmers; did you mean crm.customers?\n";
         assert!(message.starts_with(first_line), "{message}");
     }

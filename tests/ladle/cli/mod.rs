@@ -42,7 +42,8 @@ impl Workdir {
 
     pub fn files(&self) -> Vec<String> {
         let entries = self.0.path().read_dir().unwrap();
-        let mut names: Vec<_> = entries.map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect();
+        let mut names: Vec<_> =
+            entries.map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect();
         names.sort();
         names
     }
@@ -115,5 +116,8 @@ pub fn with_password(url: &str, password: Option<&str>) -> String {
     let (scheme, rest) = url.split_once("://").unwrap();
     let (login, address) = rest.rsplit_once('@').expect("a test server's URL has a user");
     let user = login.split(':').next().unwrap();
-    format!("{scheme}://{user}{}@{address}", password.map_or(String::new(), |password| format!(":{password}")))
+    format!(
+        "{scheme}://{user}{}@{address}",
+        password.map_or(String::new(), |password| format!(":{password}"))
+    )
 }

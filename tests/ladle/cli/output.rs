@@ -32,7 +32,10 @@ fn each_text_format() {
         ("json", "[\n{\"d\":1.50,\"e\":\"\",\"n\":null}\n]\n"),
         ("jsonl", "{\"d\":1.50,\"e\":\"\",\"n\":null}\n"),
         ("markdown", "| d | e | n |\n| ---: | --- | ---: |\n| 1.50 | \"\" |  |\n"),
-        ("table", "┌──────┬────┬───┐\n│    d │ e  │ n │\n├──────┼────┼───┤\n│ 1.50 │ \"\" │   │\n└──────┴────┴───┘\n"),
+        (
+            "table",
+            "┌──────┬────┬───┐\n│    d │ e  │ n │\n├──────┼────┼───┤\n│ 1.50 │ \"\" │   │\n└──────┴────┴───┘\n",
+        ),
     ] {
         assert_eq!(here.run(&["--format", format, "-c", ROW]).success(), expected);
     }
@@ -59,7 +62,8 @@ fn parquet_holds_one_result() {
     assert_has(&here.run(&[&to_file[..], &["-c", ROW]].concat()).failure(1), &["one result"]);
     assert_eq!(here.files(), [""; 0]);
     here.run(&to_file).success();
-    let reader = ParquetRecordBatchReaderBuilder::try_new(File::open(here.path("r.parquet")).unwrap()).unwrap();
+    let reader =
+        ParquetRecordBatchReaderBuilder::try_new(File::open(here.path("r.parquet")).unwrap()).unwrap();
     assert_eq!((reader.schema().fields().len(), reader.metadata().file_metadata().num_rows()), (3, 1));
 }
 
@@ -67,9 +71,12 @@ fn parquet_holds_one_result() {
 fn a_plan_is_printed_whole_and_bare() {
     let here = with_endless_view();
     let query = format!("SELECT n FROM s.numbers WHERE n NOT IN (0{})", ", 1234567".repeat(60));
-    let print = |format, sql: &str| here.run(&["--source", "s=s.db", "--format", format, "-c", sql]).success();
+    let print =
+        |format, sql: &str| here.run(&["--source", "s=s.db", "--format", format, "-c", sql]).success();
     let explain = format!("/* why */ explain {query}");
-    let line = |json| serde_json::from_str::<serde_json::Value>(json).unwrap()["plan"].as_str().unwrap().to_owned() + "\n";
+    let line = |json| {
+        serde_json::from_str::<serde_json::Value>(json).unwrap()["plan"].as_str().unwrap().to_owned() + "\n"
+    };
     assert_eq!(print("table", &explain), print("jsonl", &explain).lines().map(line).collect::<String>());
     let json = print("table", &format!("EXPLAIN (FORMAT JSON) {query}"));
     assert!(serde_json::from_str::<serde_json::Value>(&json).unwrap()["estimated_rows"].is_number());
@@ -89,7 +96,10 @@ fn a_file_is_replaced_only_when_all_succeeds() {
     assert_eq!(here.path("real.csv").metadata().unwrap().permissions().mode() & 0o777, 0o640);
     assert!(here.path("link.csv").is_symlink());
     assert_eq!(here.files(), ["link.csv", "real.csv"]);
-    assert_has(&here.run(&["--output", "no/such.csv", "-c", "SELECT 1"]).failure(1), &["cannot write no/such.csv"]);
+    assert_has(
+        &here.run(&["--output", "no/such.csv", "-c", "SELECT 1"]).failure(1),
+        &["cannot write no/such.csv"],
+    );
 }
 
 #[test]
@@ -107,7 +117,8 @@ fn pipes_and_descriptors_are_written_in_place() {
 fn rows_stream_and_a_closed_pipe_ends_the_run_quietly() {
     let here = with_endless_view();
     for format in ["table", "csv", "tsv", "json", "jsonl", "markdown", "arrow"] {
-        let mut child = here.spawn(&["--source", "s=s.db", "--format", format, "-c", "SELECT * FROM numbers"]);
+        let mut child =
+            here.spawn(&["--source", "s=s.db", "--format", format, "-c", "SELECT * FROM numbers"]);
         child.stdout.take().unwrap().read_exact(&mut [0; 5_000]).unwrap();
         let run = Run::of(child);
         assert_eq!((run.status, run.stderr.as_str()), (Some(0), ""), "{format}");

@@ -25,7 +25,10 @@ fn commands_and_files_run_in_the_order_given() {
     let here = Workdir::new();
     here.write("b.sql", "SELECT 'b' AS b");
     let first = "-- two in one\nSET pushdown = off; SELECT ';' AS a;";
-    let run = here.pipe(&["--format", "csv", "-c", first, "-f", "b.sql", "-c", "SHOW pushdown", "-f", "-"], "SELECT 4 AS d");
+    let run = here.pipe(
+        &["--format", "csv", "-c", first, "-f", "b.sql", "-c", "SHOW pushdown", "-f", "-"],
+        "SELECT 4 AS d",
+    );
     assert_eq!((run.stdout.as_str(), run.stderr.as_str()), ("a\n;\nb\nb\npushdown\noff\nd\n4\n", ""));
 }
 

@@ -9,7 +9,14 @@ use crate::library::{SLOW_VIEWS, wait_for_slow_queries};
 use crate::support::Fixture;
 
 fn send(signal: &str, child: &Child) {
-    assert!(Command::new("sh").arg("-c").arg(format!("kill -s {signal} {}", child.id())).status().unwrap().success());
+    assert!(
+        Command::new("sh")
+            .arg("-c")
+            .arg(format!("kill -s {signal} {}", child.id()))
+            .status()
+            .unwrap()
+            .success()
+    );
 }
 
 #[tokio::test]

@@ -99,7 +99,10 @@ fn numbers_keep_their_digits() {
     let free = RecordBatch::try_new(Arc::new(schema), decimals.columns().to_vec()).unwrap();
     assert_eq!(values(&free), "123456789012345678901234567890123456.7 10 0 -0.5");
 
-    assert_eq!(values(&column(Decimal128Array::from(vec![0, 7]).with_precision_and_scale(3, -2).unwrap())), "0 700");
+    assert_eq!(
+        values(&column(Decimal128Array::from(vec![0, 7]).with_precision_and_scale(3, -2).unwrap())),
+        "0 700"
+    );
     assert_eq!(values(&column(UInt64Array::from(vec![u64::MAX]))), "18446744073709551615");
     let floats = Float64Array::from(vec![0.1, 1e300, f64::NAN, f64::NEG_INFINITY]);
     assert_eq!(values(&column(floats)), r#"0.1 1e300 "NaN" "-Infinity""#);
@@ -111,14 +114,21 @@ fn times_print_over_their_whole_range() {
     let dates = Date32Array::from(vec![0, i32::MAX, i32::MIN, 2_145_042_905]);
     assert_eq!(values(&column(dates)), r#""1970-01-01" "infinity" "-infinity" "+5874897-12-31""#);
     let far = (10_957 + 730 * 146_097) * 86_400_000_000 + 1_000_000;
-    let stamps = TimestampMicrosecondArray::from(vec![1_500_000, i64::MAX, i64::MIN, far]).with_timezone("UTC");
+    let stamps =
+        TimestampMicrosecondArray::from(vec![1_500_000, i64::MAX, i64::MIN, far]).with_timezone("UTC");
     assert_eq!(
         values(&column(stamps)),
         r#""1970-01-01T00:00:01.500Z" "infinity" "-infinity" "+294000-01-01T00:00:01Z""#
     );
-    assert_eq!(values(&column(Time64MicrosecondArray::from(vec![0, 86_400_000_000]))), r#""00:00:00" "24:00:00""#);
+    assert_eq!(
+        values(&column(Time64MicrosecondArray::from(vec![0, 86_400_000_000]))),
+        r#""00:00:00" "24:00:00""#
+    );
     assert_eq!(values(&column(Time32SecondArray::from(vec![61]))), r#""00:01:01""#);
-    assert_eq!(values(&column(DurationMicrosecondArray::from(vec![-3_020_399_500_000]))), r#""-838:59:59.5""#);
+    assert_eq!(
+        values(&column(DurationMicrosecondArray::from(vec![-3_020_399_500_000]))),
+        r#""-838:59:59.5""#
+    );
     assert_eq!(values(&column(intervals())), r#""1 year 2 months -3 days 00:01:00" "00:00:00""#);
     assert_eq!(values(&column(IntervalYearMonthArray::from(vec![24]))), r#""2 years""#);
 }
@@ -135,7 +145,8 @@ fn nested_values_are_json() {
     let bytes: ArrayRef = Arc::new(BinaryArray::from(vec![&b""[..], b"\x00\xff"]));
     let structs = StructArray::try_from(vec![("b", bytes)]).unwrap();
     assert_eq!(values(&column(structs)), r#"{"b":"\\x"} {"b":"\\x00ff"}"#);
-    let maps = MapArray::new_from_strings(["a", "b", "c"].into_iter(), &Int8Array::from(vec![1, 2, 3]), &[0, 1, 3]);
+    let maps =
+        MapArray::new_from_strings(["a", "b", "c"].into_iter(), &Int8Array::from(vec![1, 2, 3]), &[0, 1, 3]);
     assert_eq!(values(&column(maps.unwrap())), r#"{"a":1} {"b":2,"c":3}"#);
     let words: DictionaryArray<Int8Type> = [Some("x"), None, Some("y")].into_iter().collect();
     assert_eq!(values(&column(words)), r#""x" null "y""#);
@@ -159,7 +170,8 @@ fn parquet_stores_as_text_what_it_has_no_type_for() {
     let mut file = tempfile::tempfile().unwrap();
     file.write_all(&encode(Format::Parquet, "", &rows)).unwrap();
     file.rewind().unwrap();
-    let read = ParquetRecordBatchReaderBuilder::try_new(file).unwrap().build().unwrap().next().unwrap().unwrap();
+    let read =
+        ParquetRecordBatchReaderBuilder::try_new(file).unwrap().build().unwrap().next().unwrap().unwrap();
     assert_eq!(read.column(0).data_type(), &DataType::Utf8);
     assert_eq!(text(Format::Json, "", &read), text(Format::Json, "", &rows));
 }
