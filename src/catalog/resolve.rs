@@ -79,13 +79,14 @@ impl Catalog {
 
         let views = if wanted.parts.len() == 1 { self.views() } else { Vec::new() };
         let views = views.iter().map(|view| (view.name.as_str(), quote_if_needed(&view.name).into_owned()));
-        let tables = search.listings.iter().flat_map(|(source, listing)| {
-            listing.entries().map(move |entry| {
-                let name = &entry.name;
-                let implied = wanted.schema.is_none() && entry.search_rank == Some(0);
-                let shown = if implied { &TableName::bare(&name.table) } else { name };
-                (name.table.as_str(), full_name(source, shown))
-            })
+        let listed =
+            search.listings.iter().flat_map(|(source, all)| all.entries().map(move |one| (source, one)));
+        let mut tables: Vec<_> = listed.collect();
+        tables.sort_by_key(|(_, entry)| entry.search_rank.is_none());
+        let tables = tables.into_iter().map(|(source, TableEntry { name, search_rank, .. })| {
+            let implied = wanted.schema.is_none() && *search_rank == Some(0);
+            let shown = if implied { &TableName::bare(&name.table) } else { name };
+            (name.table.as_str(), full_name(source, shown))
         });
         Error::invalid(match suggestion(wanted.table, views.chain(tables)) {
             Some(near) => format!("{problem}; did you mean {near}?"),
@@ -105,7 +106,8 @@ impl Wanted<'_> {
     fn distance(&self, entry: &TableEntry) -> Option<(bool, bool)> {
         let other_case = entry.name.table != self.table;
         match (self.schema, &entry.name.schema) {
-            (None, _) => Some((entry.search_rank.is_none(), other_case)),
+            // Off the search path lie other people's tables: on MySQL, all the server's databases.
+            (None, _) => entry.search_rank.map(|_| (false, other_case)),
             (Some(wanted), Some(schema)) if fold(wanted) == fold(schema) => {
                 Some((wanted != schema, other_case))
             }

@@ -24,12 +24,14 @@ pub(super) async fn run(catalog: &Catalog, name: &[Name], at_source: bool) -> Re
     catalog.save_statistics().await
 }
 
-/// Views and foreign tables are left out, since sampling one can cost as much as reading it.
+/// Views and foreign tables are left out, since sampling one can cost as much as reading it. So are
+/// tables off the search path, which on MySQL are those of all other databases.
 async fn analyze_source(source: &Arc<Source>, at_source: bool) -> Result<()> {
     let listing = source.fresh_listing().await?;
     let stored = |kind| matches!(kind, TableKind::Table | TableKind::MaterializedView);
     for entry in listing.entries() {
         if stored(entry.kind)
+            && entry.search_rank.is_some()
             && let Some(table) = source.describe(&entry.name).await?
         {
             analyze(source, &table, at_source).await?;

@@ -4,9 +4,9 @@ use arrow::datatypes::{DataType, Schema};
 use ladle_adapters::{Table, Value};
 use ladle_grammar::{Name, Query};
 
-use super::pending::bind;
 use super::show::text_rows;
 use super::{name_parts, views};
+use crate::bind::bind;
 use crate::catalog::{Catalog, Resolved};
 use crate::error::Result;
 use crate::result::QueryResult;

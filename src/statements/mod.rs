@@ -2,7 +2,6 @@
 
 mod analyze;
 mod describe;
-mod pending;
 mod show;
 mod views;
 

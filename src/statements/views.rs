@@ -3,7 +3,7 @@
 use arrow::datatypes::SchemaRef;
 use ladle_grammar::{Query, Statement};
 
-use super::pending::bind;
+use crate::bind::bind;
 use crate::catalog::{Catalog, View};
 use crate::error::{Error, Result};
 

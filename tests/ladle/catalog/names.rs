@@ -28,7 +28,6 @@ async fn the_nearest_name_wins_and_a_tie_lists_the_candidates() {
         (r#"PG.PUBLIC."Box""#, "2"),
         ("pg.A.BOX", "3"),
         ("pg.b.twice", "5"),
-        ("once", "6"),
         ("my.shared", "8"),
         ("mIXED", "9"),
     ] {
@@ -36,7 +35,7 @@ async fn the_nearest_name_wins_and_a_tie_lists_the_candidates() {
     }
     for (name, parts) in [
         ("pg.BOX", &["ambiguous", "pg.public.Box or pg.public.box"][..]),
-        ("twice", &["ambiguous", "pg.a.twice or pg.b.twice"]),
+        ("pg.once", &["source pg has no table once; did you mean pg.b.once?"]),
         ("shared", &["ambiguous", "my.", "pg.public.shared"]),
         ("pg.a.once", &["source pg has no table a.once; did you mean pg.b.once?"]),
         ("nothing", &["no table nothing in sources lite, my, pg"]),
@@ -44,6 +43,10 @@ async fn the_nearest_name_wins_and_a_tie_lists_the_candidates() {
     ] {
         assert_has(&refusal(&mut session, &format!("SELECT n FROM {name}")).await, parts);
     }
+    let database = &fixture.run("pg", "SELECT current_database()").await[0][0];
+    fixture.run("pg", &format!("ALTER DATABASE {database} SET search_path = b, a")).await;
+    assert_eq!(fixture.session().await.value("SELECT n FROM twice").await, "5");
+
     session.rows("CREATE VIEW shared AS SELECT n + 10 AS n FROM pg.shared").await;
     assert_eq!(session.value("SELECT n FROM shared").await, "17");
 }
