@@ -1,16 +1,15 @@
 //! Runs every script in tests/slt, or those whose name contains `$LADLE_SLT`.
 
-use std::panic::AssertUnwindSafe;
 use std::path::{Path, PathBuf};
-
-use futures::{FutureExt, StreamExt, stream};
+use std::sync::Mutex;
+use std::thread;
 
 use crate::support::slt;
 
 const AT_ONCE: usize = 4;
 
-#[tokio::test(flavor = "multi_thread")]
-async fn slt_scripts_pass() {
+#[test]
+fn slt_scripts_pass() {
     let wanted = std::env::var("LADLE_SLT").unwrap_or_default();
     let directory = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/slt");
     let mut scripts: Vec<PathBuf> =
@@ -22,15 +21,25 @@ async fn slt_scripts_pass() {
     scripts.sort();
     assert!(!scripts.is_empty(), "no script in {} matches {wanted:?}", directory.display());
 
-    let run = async |path: &PathBuf| {
-        let outcome = AssertUnwindSafe(slt::run_file(path)).catch_unwind().await;
-        let failures = outcome.unwrap_or_else(|_| vec!["it panicked".to_owned()]);
-        let name = path.file_name().unwrap().to_string_lossy().into_owned();
-        println!("{name}: {}", if failures.is_empty() { "ok" } else { "FAILED" });
-        failures.iter().for_each(|failure| println!("{failure}\n"));
-        (!failures.is_empty()).then_some(name)
-    };
-    let outcomes: Vec<_> = stream::iter(&scripts).map(run).buffer_unordered(AT_ONCE).collect().await;
-    let failed: Vec<_> = outcomes.into_iter().flatten().collect();
+    let queue = Mutex::new(scripts.iter());
+    let work = || std::iter::from_fn(|| queue.lock().unwrap().next()).filter_map(|path| run(path)).collect();
+    let failed: Vec<String> = thread::scope(|scope| {
+        let workers = [(); AT_ONCE].map(|()| scope.spawn(work));
+        workers.into_iter().flat_map(|worker| -> Vec<String> { worker.join().unwrap() }).collect()
+    });
     assert!(failed.is_empty(), "failed scripts: {}", failed.join(", "));
+}
+
+/// Gives the script's name if it fails. Each has a runtime of its own: dropping a PostgreSQL database
+/// blocks, and waits for every connection that is logging in, another script's too.
+fn run(path: &Path) -> Option<String> {
+    let script = || tokio::runtime::Runtime::new().unwrap().block_on(slt::run_file(path));
+    let failures = std::panic::catch_unwind(script).unwrap_or_else(|_| vec!["it panicked".to_owned()]);
+    let name = path.file_name().unwrap().to_string_lossy().into_owned();
+    if failures.is_empty() {
+        println!("{name}: ok");
+        return None;
+    }
+    println!("{name}: FAILED\n{}\n", failures.join("\n\n"));
+    Some(name)
 }

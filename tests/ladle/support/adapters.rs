@@ -6,7 +6,8 @@ use std::sync::Arc;
 use ladle::Value;
 use ladle::adapter::{
     Adapter, BatchStream, Capabilities, CatalogBucket, CatalogHistogram, CatalogStatistics, ChangeMarker,
-    Expr, Reader, SourceQuery, SourceResult, Support, Table, TableEntry, TableName, Traffic, async_trait,
+    Expr, ReadAs, Reader, SourceQuery, SourceResult, Support, Table, TableEntry, TableName, Traffic,
+    async_trait,
 };
 use rand::rngs::ChaCha8Rng;
 use rand::seq::IndexedRandom;
@@ -87,7 +88,15 @@ struct ScanOnlyReader(Box<dyn Reader>);
 #[async_trait]
 impl Reader for ScanOnlyReader {
     async fn read(&mut self, query: &SourceQuery) -> SourceResult<BatchStream> {
-        assert!(query.as_plain_scan().is_some(), "an adapter that only scans was sent {query:?}");
+        // By calling a column loosely typed, an adapter takes on the other ways to read it.
+        let mut typed = query.clone();
+        for output in &mut typed.outputs {
+            if matches!(output.expr, Expr::Column { table, column } if query.tables[table].columns[column].loosely_typed)
+            {
+                output.read_as = ReadAs::Typed;
+            }
+        }
+        assert!(typed.as_plain_scan().is_some(), "an adapter that only scans was sent {query:?}");
         self.0.read(query).await
     }
 }
