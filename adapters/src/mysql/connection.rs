@@ -20,15 +20,16 @@ use crate::{SourceError, SourceErrorKind, SourceResult, Table, Traffic};
 /// The prefix of a value by which our sessions sort and group.
 pub(super) const MAX_SORT_BYTES: u64 = 16_384;
 
-/// No server default may change what a statement means. Beyond that: a slow consumer is not a dead one,
-/// and a long key list should stay a list of index lookups. Only MariaDB runs `/*M!`, only MySQL `/*!8`.
+/// No server default may change what a statement means, and MariaDB's subquery cache would answer for 'né'
+/// what it found for 'ne'. Beyond that: a slow consumer is not a dead one, and a long key list should stay
+/// a list of index lookups. Only MariaDB runs `/*M!`, and only MySQL `/*!8`.
 fn session_sql() -> String {
     format!(
         "SET NAMES utf8mb4, sql_mode = '', time_zone = '+00:00', autocommit = 1, sql_auto_is_null = 0,
             sql_select_limit = 18446744073709551615, max_sort_length = {MAX_SORT_BYTES},
             sort_buffer_size = GREATEST(@@sort_buffer_size, 4194304), net_write_timeout = 86400,
             eq_range_index_dive_limit = 10
-            /*M!100318 , in_predicate_conversion_threshold = 0 */
+            /*M!100318 , in_predicate_conversion_threshold = 0, optimizer_switch = 'subquery_cache=off' */
             /*!80003 , range_optimizer_max_mem_size = 0, information_schema_stats_expiry = 0 */;
          SET SESSION TRANSACTION ISOLATION LEVEL REPEATABLE READ;
          SELECT @@version, @@max_allowed_packet"

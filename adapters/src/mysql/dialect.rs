@@ -123,10 +123,12 @@ impl Dialect for MySql {
         let is_universal = text.is_ascii()
             && is_quotable(text)
             && !text.contains(['~', '@', '[', ']', '^', '`', '{', '|', '}']);
-        if is_universal || column.column.storage.charset.as_deref() == Some("utf8mb4") {
-            Some(quote_text(text))
-        } else {
-            in_terms_of(column, &quote_text(text))
+        match column.column.storage.charset.as_deref() {
+            Some("utf8mb4") => Some(quote_text(text)),
+            // Within a list of tuples a bare constant is not converted, and these sets do not extend ASCII.
+            Some("ucs2" | "utf16" | "utf16le" | "utf32") => in_terms_of(column, &quote_text(text)),
+            _ if is_universal => Some(quote_text(text)),
+            _ => in_terms_of(column, &quote_text(text)),
         }
     }
 

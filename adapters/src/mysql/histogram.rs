@@ -180,3 +180,47 @@ fn measured(measure: f64, data_type: &DataType) -> Option<Value> {
         _ => return None,
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(json: &str, data_type: DataType) -> CatalogHistogram {
+        of_mysql(json, &Column::new("c", data_type, true)).unwrap()
+    }
+
+    /// The example under "Optimizer Statistics" in the MySQL 8.0 manual.
+    #[test]
+    fn singleton() {
+        let json = r#"{"buckets": [[1, 0.3333333333333333], [2, 0.6666666666666666], [3, 1]], "null-values": 0,
+            "last-updated": "2017-03-24 13:32:40.000000", "sampling-rate": 1, "histogram-type": "singleton",
+            "number-of-buckets-specified": 128, "data-type": "int", "collation-id": 8}"#;
+        let histogram = read(json, DataType::Int32);
+        assert_eq!((histogram.null_fraction, histogram.distinct), (Some(0.0), Some(3.0)));
+        assert!(histogram.common.iter().map(|(value, _)| value).eq(&[1, 2, 3].map(Value::Int)));
+        assert!(histogram.common.iter().all(|(_, share)| (share - 1.0 / 3.0).abs() < 1e-9));
+    }
+
+    #[test]
+    fn equi_height_with_each_kind_of_bound() {
+        let text = |text: &str| Value::Text(text.to_owned());
+        for (bounds, data_type, low, high) in [
+            (r#""base64:type254:bsOp", "base64:type15:b2Fr""#, DataType::Utf8, text("né"), text("oak")),
+            (r#""1970-01-02", "1970-02-01""#, DataType::Date32, Value::Date(1), Value::Date(31)),
+            ("-0.50, 12.25", DataType::Decimal128(8, 2), Value::Decimal(-5, 1), Value::Decimal(1225, 2)),
+            ("0.5, 1e20", DataType::Float64, Value::Float(0.5), Value::Float(1e20)),
+        ] {
+            let json = format!(r#"{{"buckets": [[{bounds}, 0.75, 4]], "null-values": 0.25}}"#);
+            assert_eq!(
+                read(&json, data_type).buckets,
+                [CatalogBucket { low, high, fraction: 0.75, distinct: Some(4.0) }]
+            );
+        }
+    }
+
+    #[test]
+    fn an_enum_has_counts_but_no_values() {
+        let histogram = read(r#"{"buckets": [[1, 0.5], [2, 1.0]], "data-type": "enum"}"#, DataType::Utf8);
+        assert_eq!((histogram.distinct, histogram.common.len()), (Some(2.0), 0));
+    }
+}

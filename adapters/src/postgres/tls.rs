@@ -68,12 +68,14 @@ impl Tls {
             }
             _ => None,
         };
+        #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds without CMake")]
         let provider = Arc::new(rustls::crypto::ring::default_provider());
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(trusted.iter().flatten().cloned());
         let algorithms = provider.signature_verification_algorithms;
         let verifier = Verifier { trusted, roots, checks_name: mode == TlsMode::VerifyFull, algorithms };
-        let builder = (ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions())
+        let builder = ClientConfig::builder_with_provider(provider)
+            .with_safe_default_protocol_versions()
             .map_err(invalid_url)?
             .dangerous()
             .with_custom_certificate_verifier(Arc::new(verifier));

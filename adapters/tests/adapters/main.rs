@@ -1,0 +1,13 @@
+//! The adapters against real PostgreSQL, MySQL/MariaDB and SQLite. `scripts/test` provides the servers.
+
+mod catalogs;
+mod connections;
+mod differential;
+mod key_lists;
+mod own_servers;
+mod pushdown;
+mod readers;
+mod sampling;
+mod statistics;
+mod support;
+mod types;
