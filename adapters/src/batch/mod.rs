@@ -9,7 +9,7 @@ use arrow::record_batch::{RecordBatch, RecordBatchOptions};
 pub(crate) use values::Cell;
 use values::Values;
 
-use crate::sql::{Origin, Plan, Selected};
+use crate::sql::{Plan, Selected};
 use crate::unreadable::{type_name, unreadable};
 use crate::{ReadAs, SourceError, SourceErrorKind, SourceResult, Value};
 
@@ -94,12 +94,12 @@ impl Batcher {
     }
 
     fn failure(&self, selected: &Selected, text: &str) -> SourceError {
-        match selected.origin {
-            Origin::Stored { table, column } => {
+        match selected.blamed {
+            Some((table, column)) => {
                 let table = &self.plan.tables[table];
                 unreadable(table, &table.columns[column], text)
             }
-            Origin::RowId { .. } | Origin::Computed => {
+            None => {
                 let message = format!("overflow: {text} does not fit in {}", type_name(&selected.data_type));
                 SourceError::new(SourceErrorKind::Query, message)
             }

@@ -162,7 +162,12 @@ impl MySqlConnection {
         let tables = crate::reader::unchecked(&plan.tables, &self.checked);
         let mut sql: Vec<String> = begins.then(|| BEGIN.to_owned()).into_iter().collect();
         sql.extend(tables.iter().map(|table| catalog::shape_sql(table)));
-        let hint = if self.is_mariadb && plan.access.unindexed_join { WITH_HASH_JOINS } else { "" };
+        // Its hash joins lose the NULLs that `<=>` matches.
+        let hint = if self.is_mariadb && plan.has_unindexed_join && !statement.contains("<=>") {
+            WITH_HASH_JOINS
+        } else {
+            ""
+        };
         sql.push(format!("{hint}{statement}"));
         let sql = sql.join("; ");
         traffic.add_sent((PACKET_HEADER_BYTES + 1 + sql.len()) as u64);

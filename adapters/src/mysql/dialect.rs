@@ -10,7 +10,7 @@ use arrow::datatypes::DataType;
 use super::catalog::{converts_both_ways, is_geometry, is_string};
 use super::config::Config;
 use super::literal::{is_quotable, literal, quote_name, quote_text};
-use crate::decimal::precision_and_scale;
+use crate::decimal::{precision_and_scale, scale_of, type_holds};
 use crate::sql::{
     ColumnRef, Dialect, IndexOrder, ListOperand, Narrowing, RowIdSql, Term, Traits, arithmetic_sign,
     comparison_sign, in_list, is_canonical_uuid,
@@ -36,6 +36,19 @@ fn base_type<'a>(column: &'a ColumnRef) -> &'a str {
 
 fn is_date(column: &ColumnRef) -> bool {
     matches!(column.column.data_type, DataType::Date32 | DataType::Timestamp(..))
+}
+
+/// The digits after the point that a column of exact numbers or of times keeps.
+fn fraction_digits(column: &ColumnRef) -> u32 {
+    match column.column.data_type {
+        DataType::Time64(_) | DataType::Timestamp(..) => column
+            .column
+            .source_type
+            .split_once('(')
+            .and_then(|(_, rest)| rest.chars().next()?.to_digit(10))
+            .unwrap_or(0),
+        ref other => scale_of(other).into(),
+    }
 }
 
 fn day_exists(sql: &str) -> String {
@@ -98,6 +111,7 @@ impl Dialect for MySql {
         match (&column.column.data_type, column.column.storage.charset.as_deref()) {
             (DataType::Utf8, Some("utf8mb4" | "utf8mb3" | "utf8")) => format!("CAST({sql} AS BINARY)"),
             (DataType::Utf8, _) => format!("CAST({} AS BINARY)", as_characters(&sql)),
+            (DataType::Time64(_), _) if fraction_digits(column) < 6 => format!("CAST({sql} AS TIME(6))"),
             _ if is_date(column) => format!("CASE WHEN {} THEN {sql} END", day_exists(&sql)),
             _ => sql,
         }
@@ -136,6 +150,11 @@ impl Dialect for MySql {
         match value {
             Value::Text(text) => base_type(column) != "uuid" || is_canonical_uuid(text),
             Value::Int(_) | Value::Bytes(_) => true,
+            Value::Time(micros) | Value::Timestamp(micros)
+                if micros % (1_000_000 / 10i64.pow(fraction_digits(column).min(6))) != 0 =>
+            {
+                false
+            }
             _ => literal(value).is_some(),
         }
     }
@@ -144,15 +163,16 @@ impl Dialect for MySql {
         column.column.storage.exact_order.then_some(())?;
         let sql = format!("{} {} {}", column.sql, comparison_sign(op), self.probe_literal(column, value)?);
         // The servers round a constant to the column's type when they look it up in an index.
-        let is_unrounded = crate::decimal::type_holds(&column.column.data_type, value);
-        let has_fraction =
-            matches!(value, Value::Time(micros) | Value::Timestamp(micros) if micros % 1_000_000 != 0);
-        (is_unrounded && (!has_fraction || column.column.source_type.contains("(6)")))
+        (type_holds(&column.column.data_type, value) && self.can_store(column, value))
             .then(|| Narrowing { sql, exact: !is_date(column) })
     }
 
     fn narrow_join(&self, left: &ColumnRef, right: &ColumnRef) -> Option<Narrowing> {
         let exact = self.probe(left)?.exact & self.probe(right)?.exact & !is_date(left);
+        // MariaDB carries a constant from one side to the other, and rounds it to fit there.
+        let grain =
+            |column: &ColumnRef| (fraction_digits(column), column.column.data_type == DataType::Float32);
+        (grain(left) == grain(right)).then_some(())?;
         let (a, b) = (&left.sql, &right.sql);
         if left.column.data_type != DataType::Utf8 || base_type(left) == "uuid" && base_type(right) == "uuid"
         {
@@ -253,6 +273,8 @@ impl Dialect for MySql {
             DataType::Timestamp(..) if from == &DataType::Date32 => format!("CAST({sql} AS DATETIME)"),
             _ if from.is_unsigned_integer() && to.is_signed_integer() => format!("CAST({sql} AS SIGNED)"),
             _ if from.is_integer() && !to.is_integer() => format!("CAST({sql} AS DECIMAL(20))"),
+            // As a bare column it would be looked up by values that it cannot hold.
+            _ if scale_of(from) != scale_of(to) => format!("({sql} + 0)"),
             _ => sql.clone(),
         })
     }

@@ -19,7 +19,7 @@ use super::{TextRow, catalog, text};
 use crate::batch::Batcher;
 use crate::pool::{Connection, connect_within, connection_lost, is_broken, root_cause};
 use crate::reader::{Outlet, unchecked};
-use crate::sql::Plan;
+use crate::sql::{Access, Plan};
 use crate::unreadable::{altered, from_marker};
 use crate::{SourceError, SourceErrorKind, SourceResult, Table, Traffic};
 
@@ -27,6 +27,20 @@ use crate::{SourceError, SourceErrorKind, SourceResult, Table, Traffic};
 /// mid-table would give its rows in a different order each time.
 const BEGIN: &str = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL jit = off; \
                      SET LOCAL synchronize_seqscans = off; SET LOCAL extra_float_digits = 3;";
+
+/// A scan would search a hidden key list from end to end for each row. Parallel workers would deliver a
+/// stream in a different order each time, which a repeatable sample cannot have.
+fn planner_settings(access: Access) -> &'static str {
+    match access {
+        Access::Lookup => "SET LOCAL enable_seqscan = off; SET LOCAL max_parallel_workers_per_gather = 0;",
+        Access::Stream => {
+            "SET LOCAL enable_seqscan TO DEFAULT; SET LOCAL max_parallel_workers_per_gather = 0;"
+        }
+        Access::Digest => {
+            "SET LOCAL enable_seqscan TO DEFAULT; SET LOCAL max_parallel_workers_per_gather TO DEFAULT;"
+        }
+    }
+}
 
 pub(crate) struct PostgresConnection {
     config: Arc<Config>,
@@ -37,6 +51,8 @@ pub(crate) struct PostgresConnection {
     checked: Vec<Arc<Table>>,
     /// Whether BEGIN has been sent.
     in_transaction: bool,
+    /// What the planner's settings are known to suit.
+    access: Option<Access>,
 }
 
 impl Drop for PostgresConnection {
@@ -56,7 +72,15 @@ impl Connection for PostgresConnection {
         let (client, driver) =
             connect_within(config.connect_timeout, &address, log_in(config, &meter)).await?;
         let client = Arc::new(client);
-        Ok(Self { config: config.clone(), client, driver, meter, checked: Vec::new(), in_transaction: false })
+        Ok(Self {
+            config: config.clone(),
+            client,
+            driver,
+            meter,
+            checked: Vec::new(),
+            in_transaction: false,
+            access: None,
+        })
     }
 
     fn is_usable(&self) -> bool {
@@ -92,6 +116,7 @@ impl Connection for PostgresConnection {
     async fn end_snapshot(&mut self) -> SourceResult<()> {
         self.meter.set(None);
         self.checked.clear();
+        self.access = None;
         if std::mem::take(&mut self.in_transaction) {
             self.client.batch_execute("ROLLBACK").await.map_err(|error| failure(&error, &[]))?;
         }
@@ -137,7 +162,7 @@ impl PostgresConnection {
         // With no table checked nothing has been read, and there may be no savepoint.
         let has_read = !self.checked.is_empty();
         let sql = if has_read { "ROLLBACK TO ladle" } else { "ROLLBACK" };
-        self.in_transaction = has_read;
+        (self.in_transaction, self.access) = (has_read, None);
         let mut result = self.client.batch_execute(sql).await;
         // A cancel that missed its own statement strikes this one.
         if result.as_ref().is_err_and(|error| error.code().is_some_and(|code| code.code() == "57014")) {
@@ -152,7 +177,10 @@ impl PostgresConnection {
         let mut batcher = Batcher::new(plan);
         for statement in &plan.statements {
             let tables = unchecked(&plan.tables, &self.checked);
-            let opening = self.opening(&tables);
+            let mut opening = self.opening(&tables);
+            if self.access.replace(plan.access) != Some(plan.access) {
+                opening += planner_settings(plan.access);
+            }
             let mut rows =
                 pin!(maybe_done(client.query_typed_raw(statement, std::iter::empty::<(i32, Type)>())));
             if !opening.is_empty() {

@@ -1,6 +1,6 @@
 //! The FROM clause.
 
-use super::{MAX_DEPTH, Renderer, alias, all, contains, is_constant, is_shallow, where_clause};
+use super::{ColumnRef, MAX_DEPTH, Renderer, alias, all, contains, is_constant, is_shallow, where_clause};
 use crate::{AggregateFunction, CompareOp, Expr, JoinKind, Relation};
 
 /// A join tree as SQL. Semi and anti joins are conditions, which wait for a WHERE or ON to take them.
@@ -57,10 +57,12 @@ impl Renderer<'_> {
 
     /// Whether the source can hash or index one side of this equality.
     fn is_plain_key(&self, op: CompareOp, left: &Expr, right: &Expr) -> bool {
-        let is_bare =
-            |expr| self.stored(expr).is_some_and(|column| self.dialect.exact(&column) == column.sql);
         let is_equality = op == CompareOp::Eq || !self.can_be_null(left) || !self.can_be_null(right);
-        (is_equality && self.narrow_join(left, right).is_some()) || is_bare(left) || is_bare(right)
+        let is_bare = |column: ColumnRef| {
+            self.dialect.exact(&column) == column.sql && (is_equality || column.leads_an_index())
+        };
+        (is_equality && self.narrow_join(left, right).is_some())
+            || [left, right].into_iter().filter_map(|side| self.stored(side)).any(is_bare)
     }
 
     pub(super) fn has_unindexed_join(&self, relation: &Relation) -> bool {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::expression::Scope;
 use super::{NEVER, Purpose, Renderer, alias, all, any};
-use crate::{Expr, KeyList, Value};
+use crate::{Expr, KeyList, TableKind, Value};
 
 /// Room in a statement for all but its key list.
 const STATEMENT_RESERVE_BYTES: usize = 64 << 10;
@@ -97,9 +97,7 @@ impl<'q> Renderer<'q> {
         let mut tests: Vec<String> =
             nulls.iter().map(|(_, expr)| self.is_null(expr)).collect::<Option<_>>()?;
         if !parts.is_empty() {
-            let is_lone_table =
-                self.query.tables.len() == 1 && self.query.tables[0].kind != crate::TableKind::View;
-            tests.push(self.membership(&parts, rows, is_lone_table)?);
+            tests.push(self.membership(&parts, rows, self.is_lookup())?);
         }
         Some(all(tests))
     }
@@ -121,6 +119,12 @@ impl<'q> Renderer<'q> {
             Purpose::Show if sides.contains(", ") => format!("({sides}) IN (<keys>)"),
             Purpose::Show => format!("{sides} IN (<keys>)"),
         })
+    }
+
+    /// Whether looking the keys up is surely the right plan, so that the source need not weigh others.
+    pub(super) fn is_lookup(&self) -> bool {
+        let is_lone_table = matches!(&self.query.tables[..], [table] if table.kind != TableKind::View);
+        is_lone_table && self.query.order_by.is_empty() && self.keys_are_indexed()
     }
 
     pub(super) fn keys_are_indexed(&self) -> bool {

@@ -41,15 +41,19 @@ pub(crate) struct Plan {
     /// The statements' leading columns. Any after them are there only to be evaluated.
     pub selected: Vec<Selected>,
     pub access: Access,
+    /// Whether there is an equi-join that no index serves.
+    pub has_unindexed_join: bool,
 }
 
-/// What the source's planner may need to be told about a plan.
-#[derive(Clone, Copy)]
-pub(crate) struct Access {
-    /// It looks up keys in an index or by row id.
-    pub by_key: bool,
-    /// It has an equi-join that no index serves.
-    pub unindexed_join: bool,
+/// How a plan gets at its rows, which the source's planner may need to be told.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Access {
+    /// It looks up keys in an index of its only table, or by row id.
+    Lookup,
+    /// It passes rows on in the order that they are found.
+    Stream,
+    /// It groups or sorts them.
+    Digest,
 }
 
 pub(crate) struct Selected {
@@ -57,6 +61,8 @@ pub(crate) struct Selected {
     pub data_type: DataType,
     pub read_as: ReadAs,
     pub origin: Origin,
+    /// The table and column to name if a value cannot be read. With none, that is an overflow.
+    pub blamed: Option<(usize, usize)>,
 }
 
 #[derive(Clone, Copy)]
@@ -93,24 +99,41 @@ pub(crate) fn plan(dialect: &dyn Dialect, query: &SourceQuery) -> Option<Plan> {
     let selected = query.outputs.iter().map(|output| Selected {
         data_type: query.type_of(&output.expr),
         read_as: output.read_as,
+        blamed: blamed_column(query, &output.expr),
         origin: match output.expr {
             Expr::Column { table, column } if query.group_by.is_none() => Origin::Stored { table, column },
             Expr::RowId { table } => Origin::RowId { table },
             _ => Origin::Computed,
         },
     });
-    let position = Selected { data_type: DataType::Int64, read_as: ReadAs::Typed, origin: Origin::Computed };
+    let position = Selected {
+        data_type: DataType::Int64,
+        read_as: ReadAs::Typed,
+        origin: Origin::Computed,
+        blamed: None,
+    };
     Some(Plan {
         tables: query.tables.clone(),
         statements,
         limit: query.limit,
         schema: query.schema(),
         selected: selected.chain(query.slots.as_ref().map(|_| position)).collect(),
-        access: Access {
-            by_key: renderer.keys_are_indexed(),
-            unindexed_join: renderer.has_unindexed_join(&query.from),
+        access: match () {
+            () if renderer.is_lookup() => Access::Lookup,
+            () if query.group_by.is_none() && query.order_by.is_empty() => Access::Stream,
+            () => Access::Digest,
         },
+        has_unindexed_join: renderer.has_unindexed_join(&query.from),
     })
+}
+
+/// A computed number may overflow, but a computed text is unreadable only if a stored one is.
+fn blamed_column(query: &SourceQuery, expr: &Expr) -> Option<(usize, usize)> {
+    let is_bytes = |expr: &&Expr| matches!(query.type_of(expr), DataType::Utf8 | DataType::Binary);
+    match expr {
+        Expr::Column { table, column } => Some((*table, *column)),
+        _ => expr.operands().into_iter().filter(is_bytes).find_map(|operand| blamed_column(query, operand)),
+    }
 }
 
 pub(crate) fn accepts(dialect: &dyn Dialect, query: &SourceQuery) -> bool {

@@ -13,6 +13,7 @@ use crate::{Expr, KeyList, Slots, Value};
 /// Rough costs in microseconds.
 const COST_OF_A_SELECT: f64 = 30.0;
 const COST_OF_A_SKIPPED_ROW: f64 = 0.1;
+const COST_OF_A_FETCHED_ROW: f64 = 0.7;
 const COST_OF_A_NUMBERED_ROW: f64 = 1.5;
 /// SQLite allows 500.
 const SELECTS_PER_STATEMENT: usize = 100;
@@ -48,7 +49,7 @@ impl<'q> Renderer<'q> {
                 self.row_outputs()?.into_iter().chain(["0".to_owned()]).collect::<Vec<_>>().join(", ");
             let note = if self.purpose == Purpose::Show { " /* the wanted rows of each key */" } else { "" };
             Some(vec![format!("SELECT {outputs} {rows}{order}{note}")])
-        } else if can_skip && skipping_is_cheaper(&wanted) {
+        } else if can_skip && skipping_is_cheaper(&wanted, self.skips_within_index(keys, slots)) {
             self.by_offsets(keys, slots, &order, &wanted)
         } else {
             self.by_row_numbers(keys, &order, &wanted)
@@ -65,6 +66,21 @@ impl<'q> Renderer<'q> {
             _ if super::is_constant(expr) => Some("(1 = 1)".to_owned()),
             _ => self.distinct_form(expr),
         }
+    }
+
+    /// Whether an index on just the key yields each group in order, as it does by the clustered key or row id.
+    fn skips_within_index(&self, keys: &KeyList, slots: &Slots) -> bool {
+        let ([table], []) = (&self.query.tables[..], &self.query.filters[..]) else { return false };
+        let has_index = |exprs: &[Expr], clustered: bool| {
+            let columns: Option<Vec<usize>> =
+                exprs.iter().map(|expr| Some(self.stored(expr)?.position)).collect();
+            table
+                .indexes
+                .iter()
+                .any(|index| Some(&index.columns) == columns.as_ref() && index.clustered == clustered)
+        };
+        has_index(&keys.exprs, false)
+            && (matches!(slots.order[..], [Expr::RowId { .. }]) || has_index(&slots.order, true))
     }
 
     /// Whether these columns alone find one row of the only table.
@@ -183,14 +199,17 @@ struct Picks<'q> {
     bytes: usize,
 }
 
-fn skipping_is_cheaper(wanted: &Wanted) -> bool {
+/// Unless it stays within the index, each select fetches and sorts its whole group.
+fn skipping_is_cheaper(wanted: &Wanted, within_index: bool) -> bool {
     let (mut skipping, mut numbering) = (0.0, 0.0);
     for slots in wanted.values() {
         let slots = slots.iter().map(|(slot, _)| *slot as f64);
         // Slots are drawn evenly, so the greatest of n tells the group's size.
         let size = (slots.clone().fold(0.0, f64::max) + 1.0) * (1.0 + 1.0 / slots.len() as f64);
         numbering += COST_OF_A_NUMBERED_ROW * (size + 2.0 * slots.len() as f64);
-        skipping += slots.map(|slot| COST_OF_A_SELECT + COST_OF_A_SKIPPED_ROW * slot).sum::<f64>();
+        let work =
+            |slot| if within_index { COST_OF_A_SKIPPED_ROW * slot } else { COST_OF_A_FETCHED_ROW * size };
+        skipping += slots.map(|slot| COST_OF_A_SELECT + work(slot)).sum::<f64>();
     }
     skipping < numbering
 }

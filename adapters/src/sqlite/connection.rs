@@ -87,6 +87,13 @@ fn stopped(cause: impl std::fmt::Display) -> SourceError {
     SourceError::new(SourceErrorKind::Unavailable, format!("the thread that reads the file failed: {cause}"))
 }
 
+impl Drop for SqliteConnection {
+    /// A runtime that shuts down drops a reader's task, but not its thread.
+    fn drop(&mut self) {
+        self.interrupt.interrupt();
+    }
+}
+
 #[async_trait]
 impl Connection for SqliteConnection {
     type Config = PathBuf;

@@ -36,7 +36,6 @@ pub(super) enum Reading {
     /// An exact form, which is in the engine's units already.
     ExactNumber,
     ExactFloat,
-    ExactBytes,
 }
 
 impl Reading {
@@ -59,7 +58,8 @@ impl Reading {
 
     pub fn exact(data_type: &DataType) -> Self {
         match data_type {
-            DataType::Utf8 | DataType::Binary => Self::ExactBytes,
+            DataType::Utf8 => Self::Text,
+            DataType::Binary => Self::Blob,
             DataType::Float32 | DataType::Float64 => Self::ExactFloat,
             _ => Self::ExactNumber,
         }
@@ -77,8 +77,8 @@ impl Reading {
             (_, Null) => Cell::Null,
             (Self::Integer | Self::ExactNumber, Integer(int)) => Cell::Int(int),
             (Self::Real | Self::ExactFloat, Real(real)) => Cell::Float(real),
-            (Self::Text | Self::Anything | Self::ExactBytes, Text(bytes)) => Cell::Bytes(bytes),
-            (Self::Blob | Self::ExactBytes, Blob(bytes)) => Cell::Bytes(bytes),
+            (Self::Text | Self::Anything, Text(bytes)) => Cell::Bytes(bytes),
+            (Self::Blob, Blob(bytes)) => Cell::Bytes(bytes),
             (Self::Text | Self::Blob, _) => return None,
             (Self::Anything, other) => {
                 *scratch = if let Blob(bytes) = other { format!("\\x{}", hex(bytes)) } else { text(other) };

@@ -56,6 +56,8 @@ async fn other_schemas_are_listed_without_a_rank() {
             .any(|entry| entry.name == name && entry.search_rank.is_none())
     );
     assert_eq!(db.rows(&scan(db.adapter.describe(&name).await.unwrap().into())).await, ints([[1]]));
+    // Its snapshot must end before the other database can be dropped.
+    db.adapter.close().await;
 }
 
 #[tokio::test]

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use ladle_adapters::{CompareOp, Expr, Slots, Value};
+use ladle_adapters::{CompareOp, Expr, JoinKind, Relation, Slots, Value};
 
 use crate::support::{Db, Derive, SYSTEMS, System, column, ints, read, sorted};
 
@@ -71,12 +71,11 @@ async fn a_slot_names_the_same_row_however_it_is_asked_for() {
                 .into();
         let mut cases = vec![("keyed", vec![column(0)]), ("keyless", (0..3).map(column).collect())];
         cases.extend((system != System::MySql).then(|| ("keyless", vec![ROW_ID])));
-        for (name, order) in cases {
-            let groups = db
-                .scan(name)
-                .await
-                .filter(0, CompareOp::NotEq, Value::Int(4))
-                .keys(vec![column(1)], keys.clone());
+        for ((name, order), is_filtered) in cases.iter().flat_map(|case| [(case, false), (case, true)]) {
+            let mut groups = db.scan(name).await.keys(vec![column(1)], keys.clone());
+            if is_filtered {
+                groups = groups.filter(0, CompareOp::NotEq, Value::Int(4));
+            }
             let fetch = async |wanted: Vec<(usize, u64)>| {
                 let mut query = groups.clone();
                 query.slots = Some(Slots::new(order.clone(), wanted.clone()));
@@ -95,6 +94,26 @@ async fn a_slot_names_the_same_row_however_it_is_asked_for() {
             assert!(few.len() == 4 && few.iter().all(|(slot, row)| &all[slot] == row), "{system:?} {name}");
             assert!(fetch(Vec::new()).await.is_empty());
         }
+    }
+}
+
+#[tokio::test]
+async fn row_ids_and_slots_work_within_joins() {
+    for system in [System::Postgres, System::Sqlite] {
+        let db = Db::with_numbers(system, 3, "").await;
+        let join = |left, right| Relation::Join {
+            kind: JoinKind::Inner,
+            left: Box::new(left),
+            right: Box::new(right),
+            on: Vec::new(),
+        };
+        let mut query = db.scan("numbers").await.keys(vec![column(0)], ints([[2]]));
+        query.tables = vec![query.tables[0].clone(); 3];
+        query.from = join(Relation::Table(0), join(Relation::Table(1), Relation::Table(2)));
+        let order = vec![Expr::RowId { table: 1 }, Expr::RowId { table: 2 }];
+        query.slots = Some(Slots::new(order, vec![(0, 5), (0, 9)]));
+        let query = query.select([1, 2].map(|table| Expr::Column { table, column: 0 }));
+        assert_eq!(db.rows(&query).await, ints([[2, 3, 0]]));
     }
 }
 

@@ -70,7 +70,11 @@ impl Writer {
                 }
                 results.drop_result().await?;
             }
-            Self::Sqlite(database) => database.execute_batch(sql)?,
+            Self::Sqlite(database) => {
+                // This blocks the test's only thread, so dropped readers first get a turn to unlock the file.
+                tokio::time::sleep(Duration::from_millis(5)).await;
+                database.execute_batch(sql)?;
+            }
         }
         Ok(rows)
     }

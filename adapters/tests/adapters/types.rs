@@ -187,6 +187,17 @@ async fn unreadable_values_in_the_four_modes() {
 }
 
 #[tokio::test]
+async fn an_unreadable_text_names_its_column_even_as_a_result() {
+    let db = Db::new(System::Sqlite, "CREATE TABLE t (s text); INSERT INTO t VALUES ('a'), (X'61')").await;
+    let greatest = db.scan("t").await.totals([aggregate(AggregateFunction::Max, column(0), DataType::Utf8)]);
+    let error = db.try_batches(&greatest).await.unwrap_err();
+    assert!(
+        error.kind() == SourceErrorKind::UnreadableValue && error.to_string().contains("\"s\""),
+        "{error}"
+    );
+}
+
+#[tokio::test]
 async fn pushed_work_never_takes_an_unreadable_value_for_a_number() {
     for (system, bad) in [(System::Postgres, "NaN"), (System::Sqlite, "n/a")] {
         for index in ["", "; CREATE INDEX by_ratio ON t (ratio)"] {
