@@ -62,6 +62,10 @@ pub(crate) async fn load(
             size
         }
     };
+    for (column, histogram) in &histograms {
+        let (column, origin, built) = (&table.columns[*column].name, histogram.origin(), histogram.built());
+        tracing::debug!(source = source.name, table = %table.name, column, ?origin, ?built, "using a histogram");
+    }
     Ok(TableStatistics { rows: size.rows, rows_known: size.known, columns: histograms })
 }
 

@@ -39,7 +39,7 @@ impl Column {
             kept => rows.min(1.0) * -(rows.max(1.0) * (-kept).ln_1p()).exp_m1(),
         };
         // The tolerance keeps a value with exactly one row from losing a part of it to rounding.
-        let common = self.histogram.common.iter().map(|(_, f)| survival(f * self.rows * (1.0 + 1e-9)));
+        let common = self.histogram.common().iter().map(|(_, f)| survival(f * self.rows * (1.0 + 1e-9)));
         let rest = self.histogram.uncommon();
         let rows_per_value = (rest.fraction * self.rows / rest.distinct).max(1.0);
         common.sum::<f64>() + count(rest.distinct * survival(rows_per_value))

@@ -135,7 +135,7 @@ impl Estimate {
         let (left, right) = (self.column(left), self.column(right));
         let (a, b) = (&left.histogram, &right.histogram);
         let same = left.class == right.class;
-        let known = (1.0 - a.null_fraction) * if same { 1.0 } else { 1.0 - b.null_fraction };
+        let known = (1.0 - a.null_fraction()) * if same { 1.0 } else { 1.0 - b.null_fraction() };
         let alignment = align(left.side(), right.side(), Counting::Pairs);
         let equal = if same { known } else { alignment.selectivity };
         let below = |a: &super::Histogram, b| match same {
@@ -150,7 +150,7 @@ impl Estimate {
             CompareOp::Gt => (below(b, a), known),
             CompareOp::GtEq => (below(b, a) + equal, known),
             CompareOp::NotDistinct if same => (1.0, 1.0),
-            CompareOp::NotDistinct => (equal + a.null_fraction * b.null_fraction, 1.0),
+            CompareOp::NotDistinct => (equal + a.null_fraction() * b.null_fraction(), 1.0),
             _ => (UNKNOWN_BOUND, 1.0),
         };
         self.thin(chance(if negated { decided - passing } else { passing }));

@@ -49,7 +49,7 @@ fn mixture(parts: &[(Column, f64)]) -> Histogram {
             |mass: Mass| Mass { fraction: mass.fraction * weight, distinct: mass.distinct * present, ..mass };
         mixed.null_fraction += histogram.null_fraction * weight;
         if placed {
-            histogram.common.iter().for_each(|(value, f)| *common.entry(value).or_default() += f * weight);
+            histogram.common().iter().for_each(|(value, f)| *common.entry(value).or_default() += f * weight);
             buckets.extend(histogram.buckets.iter().map(|bucket| (bucket, weighted(bucket.mass))));
         } else {
             mixed.unplaced = overlaid(mixed.unplaced, weighted(histogram.without_values().unplaced));
