@@ -39,8 +39,9 @@ fn main() -> ExitCode {
         Ok(options) => options,
         Err(status) => return status,
     };
-    let runtime =
-        tokio::runtime::Builder::new_multi_thread().enable_all().thread_stack_size(STACK_BYTES).build();
+    let runtime = signals::keep_watch().and_then(|()| {
+        tokio::runtime::Builder::new_multi_thread().enable_all().thread_stack_size(STACK_BYTES).build()
+    });
     let outcome = runtime.map_err(|error| Failure::io("cannot start", error)).and_then(|runtime| {
         let outcome = runtime.block_on(run_and_close(&options));
         // A thread may still be waiting for input, or for room in a pipe.

@@ -5,7 +5,8 @@ use std::time::Instant;
 
 use futures::TryStreamExt;
 use ladle::Session;
-use tokio::sync::mpsc;
+use tokio::runtime::Handle;
+use tokio::sync::{mpsc, oneshot};
 use tokio::task::{JoinHandle, JoinSet};
 
 use crate::failure::{Failure, note};
@@ -41,12 +42,13 @@ impl Shell {
     pub async fn run(&mut self, sql: &str) -> Result<Option<usize>, Failure> {
         let started = Instant::now();
         let is_plan = sql.get(..7).is_some_and(|word| word.eq_ignore_ascii_case("explain"));
-        let (sender, mut receiver) = mpsc::channel(BATCHES_IN_FLIGHT);
+        let (sender, receiver) = mpsc::channel(BATCHES_IN_FLIGHT);
         let mut query = JoinSet::new();
         query.spawn(execute(self.session.clone(), sql.to_owned(), sender));
+        let (_running, cancelled) = oneshot::channel();
         let printer = self.printer.clone();
         self.printing = Some(tokio::task::spawn_blocking(move || {
-            let events = std::iter::from_fn(|| receiver.blocking_recv());
+            let events = until_cancelled(receiver, cancelled);
             printer.lock().unwrap_or_else(PoisonError::into_inner).print(events, is_plan)
         }));
 
@@ -74,6 +76,24 @@ impl Shell {
     pub fn has_printed(&self) -> bool {
         self.printer.lock().unwrap_or_else(PoisonError::into_inner).has_printed()
     }
+}
+
+/// A cancelled query lets go of its channel only when it next yields, and the prompt must not wait for that.
+fn until_cancelled(
+    mut events: mpsc::Receiver<Event>,
+    mut cancelled: oneshot::Receiver<()>,
+) -> impl Iterator<Item = Event> {
+    let runtime = Handle::current();
+    let next = move || {
+        runtime.block_on(async {
+            tokio::select! {
+                biased;
+                _ = &mut cancelled => None,
+                event = events.recv() => event,
+            }
+        })
+    };
+    std::iter::from_fn(next).fuse()
 }
 
 async fn execute(

@@ -2,6 +2,13 @@
 
 use crate::failure::Failure;
 
+/// Any runtime passes a signal on to the listeners of all. This one does nothing else, so signals arrive
+/// even while a query keeps the main runtime's workers busy.
+pub fn keep_watch() -> std::io::Result<()> {
+    let idle = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
+    std::thread::Builder::new().spawn(move || idle.block_on(std::future::pending::<()>())).map(drop)
+}
+
 /// Runs `work` until Ctrl-C.
 pub async fn interruptible<T>(work: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
     tokio::select! {

@@ -48,6 +48,17 @@ fn ctrl_c_is_seen_while_nobody_reads_the_results() {
 }
 
 #[test]
+fn ctrl_c_is_seen_during_a_computation_that_never_pauses() {
+    let here = Workdir::new();
+    let sql = "SELECT 1; SELECT levenshtein(repeat('a', 2000000), repeat('b', 2000000))";
+    let mut child = here.command(&["-c", sql]).env("TOKIO_WORKER_THREADS", "1").spawn().unwrap();
+    child.stdout.as_mut().unwrap().read_exact(&mut [0; 10]).unwrap();
+    std::thread::sleep(std::time::Duration::from_millis(300));
+    send("INT", &child);
+    assert_eq!(child.wait().unwrap().code(), Some(130));
+}
+
+#[test]
 fn an_interrupted_demo_leaves_no_files() {
     let here = Workdir::new();
     let mut child = here.spawn(&["demo"]);
