@@ -12,6 +12,7 @@ pub(crate) struct Settings {
     pub percent_count: PercentCount,
     pub sample_weights: SampleWeights,
     pub sample_root: SampleRoot,
+    pub rank_access: RankAccess,
     /// Counted weights younger than this are used even if their table may have changed.
     pub trust_counts_for: Duration,
 }
@@ -23,6 +24,7 @@ impl Default for Settings {
             percent_count: PercentCount::Auto,
             sample_weights: SampleWeights::Auto,
             sample_root: SampleRoot::Auto,
+            rank_access: RankAccess::Auto,
             trust_counts_for: Duration::ZERO,
         }
     }
@@ -64,6 +66,16 @@ pub(crate) enum SampleRoot {
     Stream,
 }
 
+/// Forces a RankJoin wherever one is possible, and how it reads its histograms' bins.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum RankAccess {
+    Auto,
+    /// All inputs in turn.
+    Symmetric,
+    /// HRJN*: the most promising input next.
+    Hrjn,
+}
+
 /// A field of [`Settings`] as SQL sees it.
 pub(crate) struct Setting {
     pub name: &'static str,
@@ -80,6 +92,7 @@ macro_rules! settings {
 pub(crate) const SETTINGS: &[Setting] = settings! {
     percent_count: "Where PERCENT gets the size of the whole result",
     pushdown: "Whether sources do more than scan",
+    rank_access: "How a RankJoin reads the bins of its histograms",
     sample_root: "How a sample draws rows of its root table",
     sample_weights: "How a sample weighs join keys that are not unique",
     trust_counts_for: "How long counted weights are used though their table may have changed",
@@ -139,6 +152,7 @@ const OFF: bool = false;
 
 choices!(bool { "on" | "true" | "yes" | "1" => ON, "off" | "false" | "no" | "0" => OFF });
 choices!(PercentCount { "auto" => Self::Auto, "exact" => Self::Exact, "histogram" => Self::Histogram });
+choices!(RankAccess { "auto" => Self::Auto, "symmetric" => Self::Symmetric, "hrjn" => Self::Hrjn });
 choices!(SampleWeights {
     "auto" => Self::Auto,
     "ceiling" => Self::Ceiling,

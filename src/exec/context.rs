@@ -15,7 +15,7 @@ use datafusion::physical_expr::{PhysicalExpr, create_physical_expr};
 use tokio::sync::OnceCell;
 
 use super::percent::Settled;
-use super::sample::Proofs;
+use super::proofs::Proofs;
 use super::snapshot::Snapshot;
 use crate::catalog::Source;
 use crate::error::{EngineResult, Result};

@@ -47,7 +47,8 @@ pub(super) async fn run(task: &Task, join: &Join, streaming: &Streaming) -> Resu
         };
         task.plan.actual.count("key batches", 1);
         task.plan.actual.count("keys", keys.len() as u64);
-        let right = task.input_with(1, Request { keys: Some(Arc::new(keys)), ..Request::default() });
+        let right =
+            task.input_with(1, Request { keys: Some(Arc::new(keys)), limit: None, ..task.request.clone() });
         spent += cost + per_row * joiner.join_one(batch, right).await? as f64;
         size = (size * GROWTH).min(MAX_BATCH);
     }

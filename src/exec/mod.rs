@@ -11,6 +11,8 @@ mod engine;
 mod hash_table;
 mod key_ship_join;
 mod percent;
+mod proofs;
+mod rank_join;
 mod reservoir;
 mod restart;
 mod rows;
@@ -20,6 +22,7 @@ mod snapshot;
 mod sort_stop;
 mod spool;
 mod stop;
+mod union;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -31,7 +34,8 @@ use futures::{StreamExt, TryStreamExt};
 
 pub(crate) use batches::{relabel, select};
 pub(crate) use context::{Context, Statement};
-pub(crate) use sample::read_change_markers;
+pub(crate) use proofs::read_change_markers;
+pub(crate) use rank_join::extremes_queries;
 
 use crate::error::{Error, Result};
 use crate::plan::values::Key;
@@ -43,11 +47,13 @@ pub(crate) type Batches = BoxStream<'static, Result<RecordBatch>>;
 #[derive(Clone, Default)]
 pub(crate) struct Request {
     /// For keyed scans: only the rows that have these join keys.
-    pub keys: Option<Arc<Vec<Key>>>,
+    keys: Option<Arc<Vec<Key>>>,
     /// From a Restart to its Stop, and from a Stop to its scan.
-    pub limit: Option<u64>,
+    limit: Option<u64>,
     /// The rows of a `Drawn` node.
-    pub drawn: Option<RecordBatch>,
+    drawn: Option<RecordBatch>,
+    /// From a RankJoin to the scans of its terms.
+    bounds: Option<Arc<rank_join::Bounds>>,
 }
 
 pub(crate) fn execute(plan: &PlanRef, cx: &Context, request: Request) -> Batches {
@@ -62,7 +68,7 @@ async fn run(task: &Task) -> Result<()> {
         Node::Scan(scan) => Box::pin(scan::run(task, scan)),
         Node::Filter(conditions) => Box::pin(rows::filter(task, conditions)),
         Node::Extend(definitions) => Box::pin(rows::extend(task, definitions)),
-        Node::Union { output, branches } => Box::pin(rows::union(task, output, branches)),
+        Node::Union { output, branches, pace } => Box::pin(union::run(task, output, branches, *pace)),
         Node::Shared { id, columns } => Box::pin(rows::shared(task, *id, columns)),
         Node::Drawn { .. } => Box::pin(rows::drawn(task)),
         Node::Join(join) => match &join.method {
@@ -78,6 +84,7 @@ async fn run(task: &Task) -> Result<()> {
         Node::SortStop { order, limit, presorted } => {
             Box::pin(sort_stop::run(task, order, *limit, *presorted))
         }
+        Node::RankJoin(rank) => Box::pin(rank_join::run(task, rank)),
         Node::Restart => Box::pin(restart::run(task)),
         Node::PercentOf(percent) => Box::pin(percent::run(task, percent)),
         Node::Reservoir { size, seed } => Box::pin(reservoir::run(task, *size, *seed)),

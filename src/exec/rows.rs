@@ -1,7 +1,7 @@
 //! The operators that pass batches along as they come.
 //!
-//! DataFusion has a filter and a union too, but they gather small batches into large ones or start
-//! all inputs at once. Under a limit that pulls rows that nobody asked for.
+//! DataFusion's filter gathers small batches into large ones. Under a limit that pulls rows that
+//! nobody asked for.
 
 use std::sync::Arc;
 
@@ -34,17 +34,6 @@ pub(super) async fn extend(task: &Task, definitions: &[(ColumnId, Expr)]) -> Res
         let rows = batch.num_rows();
         let computed = assemble(schema.clone(), exprs.evaluate(&batch)?, rows)?;
         task.emit(side_by_side(&[batch, computed], rows)?).await?;
-    }
-    Ok(())
-}
-
-pub(super) async fn union(task: &Task, output: &[ColumnId], branches: &[Vec<ColumnId>]) -> Result<()> {
-    let schema = task.cx.columns.schema(output);
-    for (position, columns) in branches.iter().enumerate() {
-        let mut input = task.input(position);
-        while let Some(batch) = input.try_next().await? {
-            task.emit(relabel(&select(&batch, columns)?, &schema)?).await?;
-        }
     }
     Ok(())
 }

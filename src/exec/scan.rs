@@ -10,14 +10,31 @@ use crate::plan::values::{self, Key};
 
 pub(super) async fn run(task: &Task, scan: &Scan) -> Result<()> {
     let query = query_for(scan, &task.request);
+    let own_limit = query.limit;
+    let Some(query) = (match &task.request.bounds {
+        Some(bounds) => bounds.narrow(scan, query),
+        None => Some(query),
+    }) else {
+        return Ok(());
+    };
     if query.keys.as_ref().is_some_and(|keys| keys.values.is_empty()) {
         return Ok(());
     }
     let schema = task.cx.columns.schema(&scan.columns);
     task.plan.actual.count("queries", 1);
     let mut batches = task.cx.statement.snapshot(&scan.source).read(&query).await?;
+    let mut rows = 0;
     while let Some(batch) = batches.try_next().await? {
+        rows += batch.num_rows() as u64;
         task.emit(relabel(&batch, &schema)?).await?;
+    }
+    if let Some(bounds) = task
+        .request
+        .bounds
+        .as_ref()
+        .filter(|_| own_limit.is_none() && query.limit.is_some_and(|cap| rows >= cap))
+    {
+        bounds.note_cap_met();
     }
     Ok(())
 }

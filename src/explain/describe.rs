@@ -10,7 +10,7 @@ use super::{Actual, Step};
 use crate::exec::Statement;
 use crate::plan::{
     Branch, CellSpace, ColumnId, Columns, Counting, Join, JoinKind, JoinMethod, Node, Placement, Plan,
-    RowLimit, Scan, Stop, Weighting,
+    RowLimit, Scan, Stop, Term, Weighting,
 };
 
 /// With `analyzed`, each step also says what it did.
@@ -50,8 +50,13 @@ impl Describer<'_> {
                 step.sql = Some(scan.source.adapter.explain(&scan.query_outline()));
             }
             Node::Stop(stop) => self.add_stop(&mut step, stop, plan),
+            Node::RankJoin(rank) => {
+                for (child, term) in step.children.iter_mut().zip(&rank.terms) {
+                    child.role = Some(format!("driven by {}", self.columns.label(term.column)));
+                }
+            }
             Node::PercentOf(_) => {
-                step.children.iter_mut().skip(1).for_each(|count| count.role = Some("count"))
+                step.children.iter_mut().skip(1).for_each(|count| count.role = Some("count".to_owned()))
             }
             Node::GroupSampleJoin { space, .. } | Node::CountCells { space, .. } => {
                 self.add_space(&mut step, space, plan)
@@ -86,6 +91,17 @@ impl Describer<'_> {
                 (
                     "SortStop",
                     format!("{} by {}, input sorted by {arrives}", self.limit(*limit), self.order(order)),
+                )
+            }
+            Node::RankJoin(rank) => {
+                let term = |term: &Term| match term.fragments.iter().all(|fragment| fragment.key.is_some()) {
+                    true => format!("{} (by join key)", self.columns.label(term.column)),
+                    false => self.columns.label(term.column).to_owned(),
+                };
+                let terms = rank.terms.iter().map(term).collect::<Vec<_>>().join(", ");
+                (
+                    "RankJoin",
+                    format!("{} by {}, bounding {terms}", self.limit(rank.limit), self.order(&rank.order)),
                 )
             }
             Node::Restart => ("Restart", String::new()),
@@ -155,8 +171,9 @@ impl Describer<'_> {
     fn add_space(&self, step: &mut Step, space: &CellSpace, plan: &Plan) {
         let exact = matches!(plan.node, Node::CountCells { counting: Counting::Exact, .. });
         let mut inputs: Vec<_> = std::mem::take(&mut step.children).into_iter().map(Some).collect();
-        let mut take =
-            |position: usize, role| inputs[position].take().map(|input| Step { role: Some(role), ..input });
+        let mut take = |position: usize, role: &str| {
+            inputs[position].take().map(|input| Step { role: Some(role.to_owned()), ..input })
+        };
         for branch in &space.branches {
             for (position, member) in branch.members.iter().enumerate() {
                 let weighting = if exact { member.exact_weighting } else { member.weighting };

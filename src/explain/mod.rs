@@ -12,7 +12,7 @@ use crate::report::Metrics;
 pub(crate) struct Step {
     operator: &'static str,
     /// The part that it plays for its parent, where that is not plain.
-    role: Option<&'static str>,
+    role: Option<String>,
     detail: String,
     estimated_rows: f64,
     /// What the detail says, for programs.
@@ -32,7 +32,7 @@ struct Actual {
 impl Step {
     /// Adds the plan of a subquery that was evaluated before this one was planned.
     pub fn add_subquery(&mut self, subquery: Step) {
-        self.children.push(Step { role: Some("subquery"), ..subquery });
+        self.children.push(Step { role: Some("subquery".to_owned()), ..subquery });
     }
 
     pub fn to_lines(&self, metrics: Option<&Metrics>) -> Vec<String> {
@@ -49,7 +49,7 @@ impl Step {
     }
 
     fn write(&self, first_prefix: &str, prefix: &str, lines: &mut Vec<String>) {
-        let role = self.role.map(|role| format!("{role}: ")).unwrap_or_default();
+        let role = self.role.as_ref().map(|role| format!("{role}: ")).unwrap_or_default();
         let heading = format!("{role}{} {}", self.operator, self.detail);
         let actual = match &self.actual {
             None => String::new(),
@@ -80,7 +80,7 @@ impl Step {
             ("detail", json!(self.detail)),
             ("estimated_rows", json!(self.estimated_rows.round() as u64)),
         ];
-        fields.extend(self.role.map(|role| ("role", json!(role))));
+        fields.extend(self.role.as_ref().map(|role| ("role", json!(role))));
         fields.extend(self.facts.iter().cloned());
         fields.extend(self.sql.as_ref().map(|sql| ("sql", json!(sql))));
         if let Some(actual) = &self.actual {

@@ -61,7 +61,7 @@ fn with_keys(
             let parts: Vec<_> = restated(definitions.iter().cloned().collect());
             vec![with_keys(plan.input(), parts.into_iter().filter(is_visible).collect(), columns, costs)?]
         }
-        Node::Union { output, branches } => {
+        Node::Union { output, branches, .. } => {
             let branch = |(input, own): (&PlanRef, &Vec<_>)| {
                 with_keys(input, restated(exprs::renaming(output, own)), columns, costs)
             };

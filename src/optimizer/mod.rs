@@ -9,10 +9,12 @@ mod fold_aggregates;
 mod fold_joins;
 mod imply_filters;
 mod key_shipping;
+mod monotone;
 mod order_joins;
 mod partial_aggregates;
 mod place_stops;
 mod plan_percent;
+mod plan_rank_joins;
 mod plan_samples;
 mod prune_columns;
 mod push_filters;
@@ -41,9 +43,10 @@ const RULES: &[Rule] = &[
     push_tablesample::apply,
     imply_filters::apply,
     push_filters::apply,
-    // These two come before joins are folded, since they draw from single tables.
+    // These three come before joins are folded, since they work on single tables.
     plan_percent::apply,
     plan_samples::apply,
+    plan_rank_joins::apply,
     fold_joins::apply,
     partial_aggregates::apply,
     order_joins::apply,

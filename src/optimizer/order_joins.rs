@@ -66,7 +66,7 @@ fn order(plan: &PlanRef, demand: Option<&Demand>, columns: &mut Columns) -> Cost
             let order = exprs::substitute_order(&demand.order, &definitions.iter().cloned().collect());
             order.iter().all(|key| !key.expr.is_volatile()).then_some(Demand { share: demand.share, order })
         }
-        (Node::Union { output, branches }, Some(demand)) => {
+        (Node::Union { output, branches, .. }, Some(demand)) => {
             let order = exprs::substitute_order(&demand.order, &exprs::renaming(output, &branches[input]));
             Some(Demand {
                 share: (demand.share * plan.rows() / plan.inputs[input].rows().max(1.0)).min(1.0),

@@ -16,7 +16,7 @@ use super::aggregate_calls::{Call, Decomposed, decompose, times};
 use super::fold_aggregates::grouped;
 use super::region::Region;
 use super::{Optimizer, fold_joins};
-use crate::plan::{ColumnId, Columns, Join, JoinKind, Node, Plan, PlanRef, exprs};
+use crate::plan::{ColumnId, Columns, Join, JoinKind, Node, Pace, Plan, PlanRef, exprs};
 use crate::semantics;
 
 /// Grouping costs a source several times what sending a row does, so it must save this much.
@@ -148,7 +148,7 @@ fn weighted(call: Call, repeats: Option<Expr>, columns: &Columns) -> Option<Call
 }
 
 fn below_union(optimizer: &mut Optimizer, plan: &PlanRef) -> Option<PlanRef> {
-    let Node::Union { output, branches } = &plan.input().node else {
+    let Node::Union { output, branches, .. } = &plan.input().node else {
         return None;
     };
     let whole = decompose(plan, optimizer.columns)
@@ -176,7 +176,10 @@ fn below_union(optimizer: &mut Optimizer, plan: &PlanRef) -> Option<PlanRef> {
     }
     let columns = &mut *optimizer.columns;
     let merged: Vec<_> = parts.into_iter().map(|part| columns.define(part).0).collect();
-    let union = Plan::new(Node::Union { output: merged.clone(), branches: partial_columns }, inputs);
+    let union = Plan::new(
+        Node::Union { output: merged.clone(), branches: partial_columns, pace: Pace::Together },
+        inputs,
+    );
     let (merged_groups, merged_calls) = merged.split_at(whole.groups.len());
     let groups =
         whole.groups.iter().zip(merged_groups).map(|((id, _), merged)| (*id, merged.expr())).collect();

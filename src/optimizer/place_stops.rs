@@ -12,7 +12,9 @@ use datafusion::logical_expr::SortExpr;
 
 use super::order_joins::with_margin;
 use super::{Optimizer, cost, to_source};
-use crate::plan::{Columns, Join, JoinKind, Node, Placement, Plan, PlanRef, RowLimit, Scan, Stop, exprs};
+use crate::plan::{
+    Columns, Join, JoinKind, Node, Pace, Placement, Plan, PlanRef, RowLimit, Scan, Stop, exprs,
+};
 
 /// A source that must sort for every restart is asked for at least this many rows.
 const ROWS_PER_SORT: u64 = 1000;
@@ -121,13 +123,15 @@ impl Placer<'_> {
                 through(self.push(plan.input(), &below, want))
             }
             Node::Join(join) => self.in_join(plan, join, order, want),
-            Node::Union { output, branches }
+            Node::Union { output, branches, pace }
                 if want.limit != RowLimit::ALL && (order.is_empty() || want.unsafe_ratio.is_none()) =>
             {
                 let branch = |(input, own): (&PlanRef, &Vec<_>)| {
                     self.sorted(input, &exprs::substitute_order(order, &exprs::renaming(output, own)), want).0
                 };
-                (plan.with_inputs(plan.inputs.iter().zip(branches).map(branch).collect()), 0)
+                let pace = if *pace == Pace::Together && order.is_empty() { Pace::Widening } else { *pace };
+                let node = Node::Union { output: output.clone(), branches: branches.clone(), pace };
+                (Plan::new(node, plan.inputs.iter().zip(branches).map(branch).collect()), 0)
             }
             _ => (plan.clone(), 0),
         }

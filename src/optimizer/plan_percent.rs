@@ -46,7 +46,11 @@ fn plan_one(optimizer: &mut Optimizer, node: &PercentOf, limited: &PlanRef) -> P
     }
     let limited = sort.map_or(rows.clone(), |sort| rows.under(sort.node.clone())).under(limiter);
     Plan::new(
-        Node::PercentOf(PercentOf { counting, ..node.clone() }),
+        Node::PercentOf(PercentOf {
+            counting,
+            count: count.as_ref().map(|count| count.columns[0]),
+            ..node.clone()
+        }),
         std::iter::once(limited).chain(count).collect(),
     )
 }

@@ -31,7 +31,7 @@ pub(super) fn prune(plan: &PlanRef, needed: &Needed) -> PlanRef {
                 return prune(plan.input(), needed);
             }
         }
-        Node::Union { output, branches } => {
+        Node::Union { output, branches, .. } => {
             let kept = |columns: &[ColumnId]| -> Vec<_> {
                 columns
                     .iter()
@@ -56,9 +56,8 @@ pub(super) fn prune(plan: &PlanRef, needed: &Needed) -> PlanRef {
             each(columns.iter().map(Vec::as_slice).collect())
         }
         Node::Shared { columns, .. } => each(vec![columns]),
-        Node::PercentOf(_) => {
-            let count =
-                plan.inputs.get(1).map(|count| prune(count, &count.columns.iter().copied().collect()));
+        Node::PercentOf(percent) => {
+            let count = plan.inputs.get(1).map(|count| prune(count, &percent.count.into_iter().collect()));
             std::iter::once(prune(plan.input(), needed)).chain(count).collect()
         }
         Node::GroupSampleJoin { space, .. } | Node::CountCells { space, .. } => {

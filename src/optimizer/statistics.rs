@@ -19,6 +19,7 @@ pub(crate) fn needs_statistics(plan: &Plan, settings: &Settings) -> bool {
     plan.nodes().iter().any(|plan| match plan.node {
         Node::PercentOf(_) => settings.pushdown || settings.percent_count == PercentCount::Histogram,
         Node::Join(_) | Node::Reservoir { .. } => settings.pushdown,
+        Node::Sort(_) => settings.pushdown && may_be_ranked(plan),
         _ => false,
     })
 }
@@ -90,7 +91,12 @@ fn estimated_columns(plan: &Plan) -> HashSet<ColumnId> {
             Node::Aggregate { groups, .. } => {
                 columns.extend(groups.iter().flat_map(|(_, expr)| exprs::columns_of(expr)))
             }
-            Node::Union { output, branches } => {
+            Node::Sort(order) if may_be_ranked(plan) => columns.extend(exprs::columns_of(&order[0].expr)),
+            Node::Extend(definitions) => {
+                let wanted = definitions.iter().filter(|(id, _)| columns.contains(id));
+                columns.extend(wanted.flat_map(|(_, expr)| exprs::columns_of(expr)).collect::<Vec<_>>());
+            }
+            Node::Union { output, branches, .. } => {
                 let positions: Vec<_> = (0..output.len()).filter(|&i| columns.contains(&output[i])).collect();
                 columns.extend(branches.iter().flat_map(|branch| positions.iter().map(|&i| branch[i])));
             }
@@ -98,4 +104,14 @@ fn estimated_columns(plan: &Plan) -> HashSet<ColumnId> {
         }
     }
     columns
+}
+
+/// Whether the first key of this Sort may draw on several tables or fragments.
+fn may_be_ranked(sort: &Plan) -> bool {
+    let is_computed = sort.node.exprs().first().is_some_and(|key| ColumnId::of(key).is_none());
+    sort.nodes().iter().any(|plan| match plan.node {
+        Node::Union { .. } => true,
+        Node::Join(_) => is_computed || matches!(sort.input().node, Node::Extend(_)),
+        _ => false,
+    })
 }

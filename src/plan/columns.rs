@@ -57,10 +57,6 @@ impl Columns {
         &self.labels[id.0 as usize]
     }
 
-    pub fn relabel(&mut self, id: ColumnId, label: String) {
-        self.labels[id.0 as usize] = label;
-    }
-
     pub fn data_type(&self, id: ColumnId) -> &DataType {
         self.fields[id.0 as usize].data_type()
     }

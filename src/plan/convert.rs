@@ -1,6 +1,6 @@
 //! From DataFusion's logical plan to ours.
 //!
-//! Projections and aliases leave no node. Each of DataFusion's columns becomes an expression over
+//! Projections leave no node. Each of DataFusion's columns becomes an expression over
 //! our columns, which is computed only where a real column is needed. So a filter, a sort key or a
 //! join key speaks of the scans' own columns, and no projection stands between a rule and a scan.
 
@@ -16,8 +16,8 @@ use datafusion::logical_expr::{
 use ladle_adapters::{Expr as SourceExpr, Output, SourceQuery};
 
 use super::{
-    ColumnId, Columns, Counting, Join, JoinKind, Node, PercentOf, Placement, Plan, PlanRef, RowLimit, Scan,
-    SharedId, Stop, exprs, unique_id,
+    ColumnId, Columns, Counting, Join, JoinKind, Node, Pace, PercentOf, Placement, Plan, PlanRef, RowLimit,
+    Scan, SharedId, Stop, exprs, unique_id,
 };
 use crate::bind::{Amount, Bernoulli, Shared, SourceTable, Take, TakeKind};
 use crate::error::{EngineResult, Error, Result};
@@ -87,15 +87,6 @@ impl Converter<'_> {
                 Some(table) => self.scan(scan, table),
                 None => self.engine(plan),
             },
-            LogicalPlan::SubqueryAlias(alias) => {
-                let input = self.convert(&alias.input)?;
-                for (value, column) in input.values.iter().zip(alias.schema.columns()) {
-                    if let Some(id) = ColumnId::of(value) {
-                        self.columns.relabel(id, column.flat_name());
-                    }
-                }
-                Ok(input)
-            }
             LogicalPlan::Projection(projection) => {
                 let input = self.convert(&projection.input)?;
                 let values = resolve_all(&projection.expr, projection.input.schema(), &input.values)?;
@@ -143,13 +134,15 @@ impl Converter<'_> {
     fn scan(&mut self, scan: &TableScan, table: &SourceTable) -> Result<Converted> {
         let mut query = SourceQuery::scan(table.table.clone());
         let mut columns = Vec::new();
+        // The binder numbers an alias that is used twice.
+        let alias = scan.table_name.table().split('#').next().unwrap_or_default();
         for (i, field) in scan.projected_schema.fields().iter().enumerate() {
             let (column, read_as) =
                 table.columns[scan.projection.as_ref().map_or(i, |projection| projection[i])];
             let mut output = Output::from(SourceExpr::Column { table: 0, column });
             output.read_as = read_as;
             query.outputs.push(output);
-            let label = format!("{}.{}", table.table.name.table, table.table.columns[column].name);
+            let label = format!("{}.{}", alias, table.table.columns[column].name);
             columns.push(self.columns.add(label, field.data_type().clone()));
         }
         let plan = Plan::scan(Scan {
@@ -270,7 +263,7 @@ impl Converter<'_> {
             branches.push(columns);
         }
         Ok(Converted::of_columns(
-            Plan::new(Node::Union { output: output.clone(), branches }, inputs),
+            Plan::new(Node::Union { output: output.clone(), branches, pace: Pace::Together }, inputs),
             &output,
         ))
     }
@@ -314,9 +307,13 @@ impl Converter<'_> {
             TakeKind::Sample { seed } => (input.under(Node::Reservoir { size: limit, seed: *seed }), *seed),
         };
         Ok(match percent {
-            Some(percent) => {
-                taken.under(Node::PercentOf(PercentOf { id, percent, counting: Counting::Exact, seed }))
-            }
+            Some(percent) => taken.under(Node::PercentOf(PercentOf {
+                id,
+                percent,
+                counting: Counting::Exact,
+                count: None,
+                seed,
+            })),
             None => taken,
         })
     }

@@ -27,7 +27,7 @@ pub(super) fn of_node(node: &Node, inputs: &[PlanRef]) -> Estimate {
                 groups.iter().flat_map(|(_, expr)| exprs::columns_of(expr)).map(|id| id.0).collect();
             renamed(input().group(&used), groups)
         }
-        Node::Union { output, branches } => {
+        Node::Union { output, branches, .. } => {
             let ids = |columns: &[ColumnId]| columns.iter().map(|id| id.0).collect::<Vec<_>>();
             let parts =
                 inputs.iter().zip(branches).map(|(input, columns)| (input.estimate.clone(), ids(columns)));
@@ -39,6 +39,7 @@ pub(super) fn of_node(node: &Node, inputs: &[PlanRef]) -> Estimate {
         Node::SortStop { limit, .. } | Node::Reservoir { size: limit, .. } => {
             at_most(limit.estimate() as f64)
         }
+        Node::RankJoin(rank) => input().scaled_to(rank.join_rows.min(rank.limit.estimate() as f64)),
         Node::Bernoulli { chance, .. } => at_most(input().rows * chance),
         Node::Engine { template, .. } => Estimate::new(match template.as_ref() {
             LogicalPlan::EmptyRelation(empty) => f64::from(u8::from(empty.produce_one_row)),

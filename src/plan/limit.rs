@@ -1,5 +1,6 @@
 //! Limits on the number of rows.
 
+use super::ColumnId;
 use crate::bind::Percent;
 
 #[derive(Debug, Clone)]
@@ -82,6 +83,8 @@ pub(crate) struct PercentOf {
     pub id: u64,
     pub percent: Percent,
     pub counting: Counting,
+    /// The column in which its second input yields the count. Histograms need no such input.
+    pub count: Option<ColumnId>,
     /// The seed of the sample that this is the size of.
     pub seed: Option<u64>,
 }

@@ -11,6 +11,7 @@ pub(crate) mod exprs;
 mod join;
 mod limit;
 mod properties;
+mod rank;
 mod sample;
 mod scan;
 pub(crate) mod values;
@@ -24,6 +25,7 @@ pub(crate) use columns::{ColumnId, Columns};
 pub(crate) use convert::{InputSlot, convert};
 pub(crate) use join::{Join, JoinKind, JoinMethod, Shipping, Streaming};
 pub(crate) use limit::{Counting, PercentOf, Placement, RowLimit, Stop};
+pub(crate) use rank::{Fragment, RankJoin, Term};
 pub(crate) use sample::{Branch, CellSpace, Edge, Member, RootDraw, Weighting};
 pub(crate) use scan::{KeyPart, Scan, counts_query, heaviest_keys_query};
 
@@ -58,6 +60,7 @@ pub(crate) enum Node {
     Union {
         output: Vec<ColumnId>,
         branches: Vec<Vec<ColumnId>>,
+        pace: Pace,
     },
     Stop(Stop),
     /// The first rows in an order, from an input already sorted by the first `presorted` keys.
@@ -66,6 +69,7 @@ pub(crate) enum Node {
         limit: RowLimit,
         presorted: usize,
     },
+    RankJoin(Box<RankJoin>),
     /// Runs the Stop below it again, with a larger limit, when more rows are pulled.
     Restart,
     /// Works out the row count that a PERCENT means from its last input, then runs its first.
@@ -108,6 +112,17 @@ pub(crate) enum Node {
         input_columns: Vec<Vec<ColumnId>>,
         output: Vec<ColumnId>,
     },
+}
+
+/// When the inputs of a union start.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Pace {
+    /// Those of different sources all at once.
+    Together,
+    /// One, then two, then four at a time, since a limit above may need only the first few.
+    Widening,
+    /// Each when the one before has ended.
+    InOrder,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -165,6 +180,11 @@ impl Plan {
     pub fn with_inputs(self: &PlanRef, inputs: Vec<PlanRef>) -> PlanRef {
         let unchanged = inputs.iter().zip(&self.inputs).all(|(new, old)| Arc::ptr_eq(new, old));
         if unchanged { self.clone() } else { Self::new(self.node.clone(), inputs) }
+    }
+
+    /// This node with every column that it makes, though some were not used.
+    pub fn with_all_columns(&self) -> PlanRef {
+        Self::new(self.node.clone(), self.inputs.clone())
     }
 
     pub fn map_inputs(self: &PlanRef, rewrite: impl FnMut(&PlanRef) -> PlanRef) -> PlanRef {
@@ -227,6 +247,7 @@ impl Node {
             | Self::Sort(_)
             | Self::Stop(_)
             | Self::SortStop { .. }
+            | Self::RankJoin(_)
             | Self::Restart
             | Self::PercentOf(_)
             | Self::Reservoir { .. }
@@ -248,6 +269,7 @@ impl Node {
                 groups.iter().chain(aggregates).map(|(_, expr)| expr).collect()
             }
             Self::Sort(order) | Self::SortStop { order, .. } => order.iter().map(|key| &key.expr).collect(),
+            Self::RankJoin(rank) => rank.order.iter().map(|key| &key.expr).collect(),
             _ => Vec::new(),
         }
     }

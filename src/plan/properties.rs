@@ -20,6 +20,7 @@ impl Node {
             Self::Scan(scan) => scan.is_repeatable(),
             Self::Stop(_)
             | Self::SortStop { .. }
+            | Self::RankJoin(_)
             | Self::PercentOf(_)
             | Self::Reservoir { .. }
             | Self::Bernoulli { .. }

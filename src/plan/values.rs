@@ -34,6 +34,13 @@ pub(crate) fn is_key_type(data_type: &DataType) -> bool {
         )
 }
 
+/// Whether a RankJoin can put bounds on a column of this type.
+pub(crate) fn is_rankable(data_type: &DataType) -> bool {
+    use DataType::{Date32, Float32, Float64, Timestamp};
+    exact_digits(data_type).is_some()
+        || matches!(data_type, Float32 | Float64 | Date32 | Timestamp(TimeUnit::Microsecond, _))
+}
+
 /// Whether a cast always succeeds and gives an equal [`Value`].
 pub(crate) fn widens(from: &DataType, to: &DataType) -> bool {
     if let (Some(from), Some(to)) = (integer_range(from), integer_range(to)) {

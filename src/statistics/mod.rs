@@ -4,6 +4,7 @@
 //! bounded random sample, and the trivial histogram. [`analyze`] replaces them all, and may scan.
 
 mod column;
+mod keyed;
 mod positions;
 mod rows;
 mod survey;
@@ -17,6 +18,7 @@ use serde::{Deserialize, Serialize};
 use crate::catalog::Source;
 use crate::error::Result;
 use crate::stats::{Histogram, Origin};
+pub(crate) use keyed::{MAX_KEY_VALUES, load_keyed};
 pub(crate) use positions::PositionSpace;
 use survey::{Findings, Surveyor};
 
@@ -72,10 +74,7 @@ pub(crate) async fn load(
 /// Replaces all statistics of a table: with an exact count and a new sample, or with `at_source`
 /// from the source's own new analysis as far as that goes.
 pub(crate) async fn analyze(source: &Arc<Source>, table: &Arc<Table>, at_source: bool) -> Result<()> {
-    let (size, built) = measure(source, table, at_source).await.map_err(|error| source.error(error))?;
-    source.forget(&table.name);
-    remember(source, table, Some(size), &built);
-    Ok(())
+    refresh(source, table, at_source).await.map_err(|error| source.error(error))
 }
 
 type Built = Vec<(usize, Arc<Histogram>)>;
@@ -112,7 +111,7 @@ async fn gather(
     Ok((size, built))
 }
 
-async fn measure(source: &Source, table: &Arc<Table>, at_source: bool) -> SourceResult<(Size, Built)> {
+async fn refresh(source: &Source, table: &Arc<Table>, at_source: bool) -> SourceResult<()> {
     let columns: Vec<_> = (0..table.columns.len()).collect();
     let mut catalog = CatalogStatistics::default();
     if at_source {
@@ -122,7 +121,13 @@ async fn measure(source: &Source, table: &Arc<Table>, at_source: bool) -> Source
     let mut surveyor = Surveyor::open(source, table, &Arc::default()).await?;
     let findings = surveyor.study(&column::to_sample(table, &columns, &catalog)).await?;
     let size = Size { rows: findings.rows.unwrap_or(UNKNOWN_ROWS), known: findings.rows.is_some() };
-    Ok((size, column::histograms(table, &columns, size.rows, &catalog, Origin::SourceAnalysis, findings)))
+    source.forget(&table.name);
+    for (subject, histogram) in keyed::of_all_pairs(table, &findings.values) {
+        source.remember(&table.name, &subject, Arc::new(histogram));
+    }
+    let built = column::histograms(table, &columns, size.rows, &catalog, Origin::SourceAnalysis, findings);
+    remember(source, table, Some(size), &built);
+    Ok(())
 }
 
 /// Always asks about the first column too, which tells whether the table was ever analyzed.

@@ -11,7 +11,10 @@ mod estimate;
 mod filter;
 mod histogram;
 mod join;
+mod keyed;
+mod ladder;
 mod restrict;
+mod score_bound;
 #[cfg(test)]
 mod tests;
 mod union;
@@ -21,6 +24,9 @@ pub(crate) use build::ColumnFacts;
 pub(crate) use estimate::Estimate;
 pub(crate) use filter::Predicate;
 pub(crate) use histogram::{Histogram, Origin};
+pub(crate) use keyed::KeyedHistogram;
+pub(crate) use ladder::{Bin, Ladder, Profile};
+pub(crate) use score_bound::{Access, Grid, Proposal, for_each_combination};
 
 /// A number forced into 0..=1, with NaN as 0.
 fn chance(number: f64) -> f64 {

@@ -62,6 +62,10 @@ async fn limited_queries_give_rows_of_the_true_result_and_move_few_bytes() {
     let mut balances: Vec<f64> = whole.iter().map(|row| row[4].parse().unwrap()).collect();
     balances.sort_by(|a, b| b.total_cmp(a));
     assert_eq!(rows.iter().map(|row| row[4].parse().unwrap()).collect::<Vec<f64>>(), balances[..10]);
+    let rank = format!("{TWO_TABLES} ORDER BY c.income + a.balance DESC LIMIT FIRST 10");
+    let (rows, bytes) = check(&mut session, &rank, &whole, 10).await;
+    assert!(bytes < 150_000, "rank moved {bytes} bytes");
+    assert_eq!(rows, plain.rows(&rank).await);
     let (_, bytes) = check(&mut session, &format!("{TWO_TABLES} LIMIT SAMPLE 1000"), &whole, 1000).await;
     assert!(bytes < 250_000, "sample-fk moved {bytes} bytes");
     let rich = whole.iter().filter(|row| row[2].parse::<f64>().unwrap() > 8000.0).count();

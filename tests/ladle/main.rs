@@ -9,4 +9,5 @@ mod sampling;
 mod scripts;
 mod statistics;
 mod support;
+mod top_k;
 mod uniformity;

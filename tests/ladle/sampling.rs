@@ -2,16 +2,7 @@
 
 use ladle::Session;
 
-use crate::support::{Fixture, SOURCES, SessionExt};
-
-/// Inserts the rows 1 to `rows` (at most 100,000), whose columns are expressions of `n`.
-fn fill(table: &str, columns: &str, rows: u32) -> String {
-    let digits = (0..10).map(|digit| format!("SELECT {digit} AS d")).collect::<Vec<_>>().join(" UNION ALL ");
-    let places = ["a", "b", "c", "e", "f"].map(|name| format!("({digits}) {name}")).join(", ");
-    let numbers =
-        format!("SELECT 1 + a.d + 10 * b.d + 100 * c.d + 1000 * e.d + 10000 * f.d AS n FROM {places}");
-    format!("INSERT INTO {table} SELECT {columns} FROM ({numbers}) numbers WHERE n <= {rows}")
-}
+use crate::support::{Fixture, SOURCES, SessionExt, fill};
 
 /// 20,000 `orders` and 20,000 `lines` in each source, with two of each under every key.
 async fn fixture() -> Fixture {
@@ -89,6 +80,9 @@ async fn counts_are_kept_while_nothing_changes_and_trusted_only_on_request() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_seed_gives_the_same_rows_cold_or_warm() {
     let fixture = fixture().await;
+    // A seed holds for the same statistics, so the servers must not analyze in the background.
+    fixture.run("pg", "ANALYZE").await;
+    fixture.run("my", "ANALYZE TABLE orders, lines_").await;
     for from in [
         "pg.orders o JOIN my.lines_ l ON l.k = o.k",
         "lite.orders o JOIN pg.lines_ l ON l.k = o.id",

@@ -45,9 +45,9 @@ async fn fixture() -> Fixture {
     let values = |rows: &mut dyn Iterator<Item = String>| rows.collect::<Vec<_>>().join(", ");
     fixture
         .run_on_all(&format!(
-            "CREATE TABLE owners (id int PRIMARY KEY, code varchar(9) NOT NULL, region int);
+            "CREATE TABLE owners (id integer PRIMARY KEY, code varchar(9) NOT NULL, region int);
              INSERT INTO owners VALUES {}; DELETE FROM owners WHERE id = 30;
-             CREATE TABLE pets (id int PRIMARY KEY, owner int, code varchar(9), kind int);
+             CREATE TABLE pets (id integer PRIMARY KEY, owner int, code varchar(9), kind int);
              INSERT INTO pets VALUES {}, (90, NULL, NULL, 0), (91, 77, 'O1', 1); CREATE INDEX by_owner ON pets (owner);
              CREATE TABLE visits (n int, pet int, owner int); INSERT INTO visits VALUES {};
              CREATE VIEW odd_pets AS SELECT p.id, p.owner FROM pets p JOIN owners o ON o.id = p.owner WHERE p.kind = 1",
@@ -205,14 +205,7 @@ async fn each_kind_of_weight_is_uniform() {
     // Only `visits` has row ids here, so it is the root and the skew is in its child.
     let into_skew =
         "SELECT v.owner, v.n, p.id FROM lite.visits v JOIN my.pets p ON p.owner = v.owner AND v.n > 2";
-    assert_uniform(
-        &mut session,
-        ("ceiling", "rowid"),
-        into_skew,
-        8,
-        &["counted ceiling", "picked at the source"],
-    )
-    .await;
+    assert_uniform(&mut session, ("ceiling", "rowid"), into_skew, 8, &["counted ceiling"]).await;
     assert_uniform(&mut session, ("heavy", "rowid"), into_skew, 8, &["heavy keys 2", "picked at the source"])
         .await;
     assert_uniform(&mut session, ("heavy", "bernoulli"), into_skew, 3, &["Bernoulli filter"]).await;

@@ -1,21 +1,18 @@
 //! Proved bounds on the number of rows that share a key.
 //!
-//! A bound that is too low would bias a sample, so histograms never supply one. It is counted at the
-//! source in this statement, or was counted earlier and the table provably has not changed: the change
-//! marker read before that count equals one read after this statement's snapshot began.
+//! A bound that is too low would bias a sample, so histograms never supply one.
 
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
 
-use futures::future::try_join_all;
-use ladle_adapters::{ChangeMarker, Expr as SourceExpr, SourceQuery, TableName, Value};
+use ladle_adapters::{Expr as SourceExpr, SourceQuery, Value};
 use serde::{Deserialize, Serialize};
 
 use super::fetch::read_counts;
 use crate::error::Result;
-use crate::exec::context::{Registry, Statement};
+use crate::exec::context::Statement;
+use crate::exec::proofs::{self, Reuse};
 use crate::plan::values::Key;
-use crate::plan::{Node, Plan, Scan, Weighting, heaviest_keys_query};
+use crate::plan::{Scan, heaviest_keys_query};
 
 /// How many keys get a count of their own.
 const HEAVY_KEYS: usize = 1000;
@@ -51,76 +48,19 @@ impl KeyCounts {
     }
 }
 
-/// Counts as the catalog keeps them.
-#[derive(Serialize, Deserialize)]
-struct Counted {
-    counts: Arc<KeyCounts>,
-    /// Read before the snapshot in which they were counted.
-    marker: Option<ChangeMarker>,
-    at: SystemTime,
-}
-
-/// What a statement has established so far, by source and table.
-#[derive(Default)]
-pub(in crate::exec) struct Proofs {
-    /// Markers read before the statement's snapshot began.
-    markers: Registry<(String, TableName), ChangeMarker>,
-    counts: Registry<(String, TableName, String), Arc<KeyCounts>>,
-}
-
-/// Runs before a plan does. Without these markers, what it counts could not be used again.
-pub(crate) async fn read_change_markers(plan: &Plan, statement: &Statement) -> Result<()> {
-    let mut scans = Vec::new();
-    for plan in plan.nodes() {
-        if let Node::GroupSampleJoin { space, .. } | Node::CountCells { space, .. } = &plan.node {
-            let members = space.branches.iter().flat_map(|branch| &branch.members);
-            let counted = members.filter(|member| member.weighting == Weighting::Counted);
-            scans.extend(counted.filter_map(|member| plan.inputs[member.input].as_scan()));
-        }
-    }
-    let table_of = |scan: &Scan| (scan.source.name.clone(), scan.query.tables[0].name.clone());
-    scans.retain(|scan| scan.is_single_table() && !statement.snapshot(&scan.source).has_started());
-    scans.sort_by_key(|scan| table_of(scan));
-    scans.dedup_by_key(|scan| table_of(scan));
-    let markers = try_join_all(scans.iter().map(|scan| marker(scan))).await?;
-    for (scan, marker) in scans.into_iter().zip(markers) {
-        if let Some(marker) = marker {
-            statement.proofs.markers.insert(table_of(scan), marker);
-        }
-    }
-    Ok(())
-}
-
-/// Bounds on the rows of `scan` under each value of `key`. `distrust` refuses all earlier counts.
+/// Bounds on the rows of `scan` under each value of `key`.
 pub(super) async fn prove(
     statement: &Statement,
     scan: &Scan,
     key: Vec<SourceExpr>,
-    distrust: bool,
+    reuse: Reuse,
 ) -> Result<Arc<KeyCounts>> {
     let Some(subject) = subject(scan, &key) else {
         return Ok(Arc::new(count(statement, scan, &scan.query, key).await?));
     };
-    let table = &scan.query.tables[0];
-    let id = (scan.source.name.clone(), table.name.clone(), subject.clone());
-    if !distrust {
-        if let Some(counts) = statement.proofs.counts.get(&id) {
-            return Ok(counts);
-        }
-        if let Some(earlier) = scan.source.recall::<Counted>(&table.name, &subject)
-            && (is_unchanged(statement, scan, &earlier).await? || is_trusted(statement, scan, &earlier))
-        {
-            statement.proofs.counts.insert(id, earlier.counts.clone());
-            return Ok(earlier.counts.clone());
-        }
-    }
     // Filters only remove rows, so the counts of the whole table serve every query on it.
-    let at = SystemTime::now();
-    let counts = Arc::new(count(statement, scan, &SourceQuery::scan(table.clone()), key).await?);
-    let marker = statement.proofs.markers.get(&(id.0.clone(), id.1.clone()));
-    scan.source.remember(&table.name, &subject, Arc::new(Counted { counts: counts.clone(), marker, at }));
-    statement.proofs.counts.insert(id, counts.clone());
-    Ok(counts)
+    let whole_table = SourceQuery::scan(scan.query.tables[0].clone());
+    proofs::prove(statement, scan, &subject, reuse, count(statement, scan, &whole_table, key)).await
 }
 
 /// The name under which counts are kept, if they are of plain columns of one table.
@@ -133,37 +73,6 @@ fn subject(scan: &Scan, key: &[SourceExpr]) -> Option<String> {
         _ => None,
     };
     Some(format!("key counts of {}", key.iter().map(describe).collect::<Option<Vec<_>>>()?.join(", ")))
-}
-
-async fn marker(scan: &Scan) -> Result<Option<ChangeMarker>> {
-    scan.source.adapter.change_marker(&scan.query.tables[0]).await.map_err(|error| scan.source.error(error))
-}
-
-async fn is_unchanged(statement: &Statement, scan: &Scan, earlier: &Counted) -> Result<bool> {
-    let table = &scan.query.tables[0];
-    let before = statement.proofs.markers.get(&(scan.source.name.clone(), table.name.clone()));
-    if earlier.marker.is_none() || before.is_some_and(|before| Some(before) != earlier.marker) {
-        return Ok(false);
-    }
-    // A snapshot is only sure to have begun once it has read the table.
-    let mut touch = SourceQuery::scan(table.clone());
-    touch.limit = Some(1);
-    statement.snapshot(&scan.source).read_all(&touch).await?;
-    Ok(marker(scan).await? == earlier.marker)
-}
-
-fn is_trusted(statement: &Statement, scan: &Scan, earlier: &Counted) -> bool {
-    let age = earlier.at.elapsed().unwrap_or(Duration::MAX);
-    let trusted = age < statement.settings.trust_counts_for;
-    if trusted {
-        statement.report.notify(format!(
-            "used key counts of {} that are {} s old, as trust_counts_for allows; \
-             rows added since then may have had too small a chance",
-            scan.label(),
-            age.as_secs()
-        ));
-    }
-    trusted
 }
 
 async fn count(

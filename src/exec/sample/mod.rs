@@ -24,9 +24,6 @@ use arrow::array::Int64Array;
 use rand::SeedableRng;
 use rand::rngs::ChaCha12Rng;
 
-pub(super) use key_counts::Proofs;
-pub(crate) use key_counts::read_change_markers;
-
 use super::Task;
 use super::batches::assemble;
 use crate::error::{Error, ErrorKind, Result};

@@ -15,6 +15,7 @@ use super::key_counts::{self, KeyCounts};
 use super::weights::{Class, Classes, Rows, Weights};
 use crate::error::{Error, Result};
 use crate::exec::batches::{self, canonical_order, take};
+use crate::exec::proofs::Reuse;
 use crate::exec::scan::key_list;
 use crate::exec::{Request, Task};
 use crate::plan::values::Key;
@@ -236,9 +237,13 @@ async fn gather(task: &Task, branch: &Branch, position: usize, method: Method) -
         (_, None) if method == Method::Bernoulli && branch.root_draw.bernoulli => Evidence::Positions(None),
         (_, None) => Evidence::Positions(densest_positions(task, scan, &branch.root_draw.positions).await?),
         (Weighting::Counted, Some(edge)) => {
-            let counts =
-                key_counts::prove(statement, scan, source_key(scan, &edge.key)?, method == Method::Recount)
-                    .await?;
+            let counts = key_counts::prove(
+                statement,
+                scan,
+                source_key(scan, &edge.key)?,
+                if method == Method::Recount { Reuse::Never } else { Reuse::IfUnchangedOrTrusted },
+            )
+            .await?;
             let keep = match statement.settings.sample_weights {
                 SampleWeights::Ceiling => 0,
                 SampleWeights::Heavy => counts.heavy.len().div_ceil(4),

@@ -83,17 +83,12 @@ pub(super) fn design(optimizer: &mut Optimizer, plan: &PlanRef, wanted: f64, see
     for shape in &shapes {
         let weigher = Weigher { settings: optimizer.settings, share: (wanted / rows).min(1.0), seeded };
         let roots = (0..shape.leaves.len()).filter_map(|root| Rooted::at(shape, root, optimizer.columns));
-        let options = roots.flat_map(|rooted| weigher.options(rooted));
-        let weighed =
-            options.min_by(|a, b| a.rank().partial_cmp(&b.rank()).unwrap_or(std::cmp::Ordering::Equal))?;
+        let weighed = weighing::choose(roots.flat_map(|rooted| weigher.options(rooted)).collect())?;
         design.add_branch(optimizer, shape, weighed, wanted);
     }
-    let mut members = design.space.branches.iter().flat_map(|branch| &branch.members);
-    members
-        .any(|member| {
-            member.weighting != Weighting::Loaded || is_forced(optimizer) && design.inputs.len() > 2
-        })
-        .then_some(design)
+    let members: Vec<_> = design.space.branches.iter().flat_map(|branch| &branch.members).collect();
+    let draws = members.iter().any(|member| member.weighting != Weighting::Loaded);
+    (draws || (is_forced(optimizer) && (members.len() > 1 || !design.has_no_sieve))).then_some(design)
 }
 
 impl Design {

@@ -67,7 +67,7 @@ fn split(optimizer: &mut Optimizer, plan: &PlanRef) -> Option<Vec<Shape>> {
             Some(with_step(of(optimizer, plan.input()), Step::Extend(definitions.clone()), optimizer.columns))
         }
         Node::Sort(_) => Some(of(optimizer, plan.input())),
-        Node::Union { output, branches } => {
+        Node::Union { output, branches, .. } => {
             let mut shapes = Vec::new();
             for (input, own) in plan.inputs.iter().zip(branches) {
                 let renaming = output.iter().copied().zip(own.iter().map(|id| id.expr())).collect();

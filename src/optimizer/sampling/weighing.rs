@@ -19,6 +19,7 @@ const SPREAD: f64 = 3.0;
 const HEAVY_TO_REST: f64 = 250.0;
 /// The engine keeps a key's count or a loaded row in order.
 const LIST_ROW: f64 = 0.6;
+const NEAR_TIE: f64 = 1.3;
 
 pub(super) struct Weigher<'a> {
     pub settings: &'a Settings,
@@ -38,11 +39,14 @@ pub(super) struct Weighed {
     obeys_settings: bool,
 }
 
-impl Weighed {
-    /// Lower is better.
-    pub fn rank(&self) -> (bool, f64) {
-        (!self.obeys_settings, self.cost)
+/// The first option that is about as cheap as any. A near tie does not flip with a small drift in a
+/// source's statistics, which would give a seed other rows.
+pub(super) fn choose(mut options: Vec<Weighed>) -> Option<Weighed> {
+    if options.iter().any(|option| option.obeys_settings) {
+        options.retain(|option| option.obeys_settings);
     }
+    let least = options.iter().map(|option| option.cost).reduce(f64::min)?;
+    options.into_iter().find(|option| option.cost <= NEAR_TIE * least)
 }
 
 #[derive(Clone, Copy, PartialEq)]

@@ -161,3 +161,12 @@ impl Drop for Databases {
         std::thread::scope(|scope| drop(scope.spawn(drop_all).join()));
     }
 }
+
+/// Inserts the rows 1 to `rows` (at most 100,000), whose columns are expressions of `n`.
+pub fn fill(table: &str, columns: &str, rows: u32) -> String {
+    let digits = (0..10).map(|digit| format!("SELECT {digit} AS d")).collect::<Vec<_>>().join(" UNION ALL ");
+    let places = ["a", "b", "c", "e", "f"].map(|name| format!("({digits}) {name}")).join(", ");
+    let numbers =
+        format!("SELECT 1 + a.d + 10 * b.d + 100 * c.d + 1000 * e.d + 10000 * f.d AS n FROM {places}");
+    format!("INSERT INTO {table} SELECT {columns} FROM ({numbers}) numbers WHERE n <= {rows}")
+}

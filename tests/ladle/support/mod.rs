@@ -7,5 +7,5 @@ mod fixture;
 mod session;
 pub mod slt;
 
-pub use fixture::{Fixture, SOURCES};
+pub use fixture::{Fixture, SOURCES, fill};
 pub use session::SessionExt;
