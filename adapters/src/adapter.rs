@@ -21,6 +21,7 @@ pub type BatchStream = BoxStream<'static, SourceResult<RecordBatch>>;
 ///
 /// Three methods make an adapter that scans: the engine then sends only queries for which
 /// [`SourceQuery::as_plain_scan`] answers, and does the rest itself. Everything else is opt-in.
+/// Marking a column `loosely_typed` opts in to every [`ReadAs`](crate::ReadAs) on it.
 #[async_trait]
 pub trait Adapter: Send + Sync + 'static {
     /// The names of all tables and views, without their columns.

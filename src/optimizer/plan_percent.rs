@@ -12,6 +12,8 @@ use crate::settings::PercentCount;
 const SMALL_INPUTS: f64 = 100_000.0;
 /// About how many rows must be drawn to estimate a count.
 const ROWS_TO_ESTIMATE: f64 = 8_000.0;
+/// Draws would not converge on a result that is this much cheaper to count, such as a selective one.
+const EXACT_IF_CHEAPER_BY: f64 = 4.0;
 
 pub(super) fn apply(optimizer: &mut Optimizer, plan: &PlanRef) -> PlanRef {
     plan.rewrite_up(&mut |plan| match &plan.node {
@@ -93,15 +95,17 @@ fn count(optimizer: &mut Optimizer, rows: &PlanRef, seed: Option<u64>) -> PlanRe
     let may_estimate =
         optimizer.settings.percent_count == PercentCount::Auto && (input_rows >= SMALL_INPUTS || is_forced);
     let plain_cost = whole_cost(optimizer, &counted);
-    let (counting, design) =
-        match sampling::design(optimizer, counted.input(), ROWS_TO_ESTIMATE, seed.is_some()) {
-            Some(design) if may_estimate && (design.cost < plain_cost || is_forced) => {
-                (Counting::Draws, design)
-            }
-            Some(design) if design.has_no_sieve && (design.exact_cost < plain_cost || is_forced) => {
-                (Counting::Exact, design)
-            }
-            _ => return counted,
+    let Some(design) = sampling::design(optimizer, counted.input(), ROWS_TO_ESTIMATE, seed.is_some()) else {
+        return counted;
+    };
+    let cells_cost = if design.has_no_sieve { design.exact_cost } else { f64::INFINITY };
+    let counting =
+        if may_estimate && (is_forced || design.cost < EXACT_IF_CHEAPER_BY * plain_cost.min(cells_cost)) {
+            Counting::Draws
+        } else if design.has_no_sieve && (is_forced || cells_cost < plain_cost) {
+            Counting::Exact
+        } else {
+            return counted;
         };
     design.into_plan(|space| Node::CountCells { space, counting, seed }, counted, plain_cost)
 }

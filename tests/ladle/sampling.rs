@@ -154,6 +154,7 @@ async fn a_percentage_of_a_huge_join_is_counted_or_estimated_without_computing_i
     fixture.run_on_all(&fill("t", "n, n % 10", 40_000)).await;
     fixture.run_on_all("CREATE INDEX t_k ON t (k)").await;
     let mut session = fixture.session().await;
+    session.rows("SET percent_count = 'exact'").await;
     // 10 keys with 4,000 rows on each side: 640 billion rows.
     let from = "pg.t a JOIN my.t b ON b.k = a.k JOIN lite.t c ON c.k = a.k";
     for clause in ["FIRST", "SAMPLE"] {
@@ -163,6 +164,7 @@ async fn a_percentage_of_a_huge_join_is_counted_or_estimated_without_computing_i
         assert_eq!((outcome.rows.len(), outcome.notices.len()), (64, 0), "{clause}");
         assert!(outcome.metrics.rows() < 20_000, "{clause}: {:?}", outcome.metrics);
     }
+    session.rows("SET percent_count = 'auto'").await;
     let sql = "SELECT count(*) FROM pg.t a JOIN my.t b ON b.k = a.k JOIN lite.t c ON c.id = a.id
                WHERE a.id < b.id LIMIT SAMPLE 0.001 PERCENT";
     let outcome = session.outcome(sql).await;

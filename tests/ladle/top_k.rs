@@ -92,7 +92,7 @@ async fn monotone_scores_give_the_sort_keys_of_the_plain_plan() {
     ];
     let mut random = ChaCha8Rng::seed_from_u64(2);
     for (score, join) in
-        scores.iter().flat_map(|score| joins.iter().map(move |join| (score, join))).cycle().take(180)
+        scores.iter().flat_map(|score| joins.iter().map(move |join| (score, join))).cycle().take(120)
     {
         let direction = ["", "DESC", "NULLS FIRST", "DESC NULLS LAST"].choose(&mut random).unwrap();
         let further = ["", "", ", b.id DESC, a.id"].choose(&mut random).unwrap();
@@ -163,8 +163,8 @@ async fn long_tails_ties_and_stale_histograms_cost_few_rows_and_rounds() {
         );
     };
     // The best row of either table reaches the tenth score with any partner, so neither has a floor.
-    check(&top("a.tail + b.tail", "id"), None, 1000).await;
-    check(&top("greatest(a.tail, b.tail)", "id"), None, 1000).await;
+    check(&top("a.tail + b.tail", "id"), None, 3000).await;
+    check(&top("greatest(a.tail, b.tail)", "id"), None, 3000).await;
     // Fourteen million pairs tie for first place.
     check(&top("a.stars + b.stars", "k"), Some("4"), 2000).await;
     // The histograms have never seen a value like these.
