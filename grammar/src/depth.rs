@@ -7,14 +7,35 @@ use std::mem;
 use std::ops::ControlFlow;
 
 use sqlparser::ast::{
-    BinaryOperator, Expr, Query, SetExpr, SetOperator, SetQuantifier, Value, Values, VisitMut, VisitorMut,
+    BinaryOperator, Expr, Query, SetExpr, SetOperator, SetQuantifier, Value, Values, Visit, VisitMut, Visitor, VisitorMut,
 };
 
 const MAX_DEPTH: usize = 128;
 
 /// Balances the chains in a query, and tells whether it is then shallow enough.
 pub(crate) fn flatten(query: &mut Query) -> bool {
-    query.visit(&mut Flattener { depth: 0, query_depths: Vec::new() }).is_continue()
+    VisitMut::visit(query, &mut Flattener { depth: 0, query_depths: Vec::new() }).is_continue()
+}
+
+/// For an expression whose chains have not been balanced.
+pub(crate) fn is_too_deep(expr: &Expr) -> bool {
+    Visit::visit(expr, &mut Gauge(0)).is_break()
+}
+
+struct Gauge(usize);
+
+impl Visitor for Gauge {
+    type Break = ();
+
+    fn pre_visit_expr(&mut self, _: &Expr) -> ControlFlow<()> {
+        self.0 += 1;
+        if self.0 > MAX_DEPTH { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+    }
+
+    fn post_visit_expr(&mut self, _: &Expr) -> ControlFlow<()> {
+        self.0 -= 1;
+        ControlFlow::Continue(())
+    }
 }
 
 struct Flattener {

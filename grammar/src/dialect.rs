@@ -8,10 +8,11 @@ use sqlparser::dialect::{Dialect, GenericDialect};
 use sqlparser::keywords::{Keyword, RESERVED_FOR_TABLE_ALIAS};
 use sqlparser::parser::{Parser, ParserError};
 
-use crate::limit;
+use crate::{depth, limit};
 
 /// sqlparser backtracks, on some broken nestings exponentially. Sound text stays far below this.
-const ATTEMPTS_PER_TOKEN: usize = 200;
+const ATTEMPTS_PER_TOKEN: usize = 8;
+const SPARE_ATTEMPTS: usize = 20_000;
 
 /// Words that sqlparser reserves only for clauses which this dialect does not have.
 const FREE_WORDS: &[Keyword] = &[
@@ -31,7 +32,7 @@ pub(crate) struct LadleDialect {
 
 impl LadleDialect {
     pub fn for_tokens(count: usize) -> Self {
-        Self { attempts_left: Cell::new(count.saturating_mul(ATTEMPTS_PER_TOKEN)) }
+        Self { attempts_left: Cell::new(count * ATTEMPTS_PER_TOKEN + SPARE_ATTEMPTS) }
     }
 }
 
@@ -68,6 +69,21 @@ impl Dialect for LadleDialect {
         };
         self.attempts_left.set(left);
         limit::starts_here(parser).then(|| limit::parse_clause(parser))
+    }
+
+    /// sqlparser reads `a IS DISTINCT FROM b AND c` as if `b AND c` were the operand.
+    fn parse_infix(&self, parser: &mut Parser, left: &Expr, precedence: u8) -> Option<Result<Expr, ParserError>> {
+        use Keyword::{DISTINCT, FROM, IS, NOT};
+        let test = match () {
+            () if parser.parse_keywords(&[IS, DISTINCT, FROM]) => Expr::IsDistinctFrom,
+            () if parser.parse_keywords(&[IS, NOT, DISTINCT, FROM]) => Expr::IsNotDistinctFrom,
+            () => return None,
+        };
+        // The operand must be copied, and a chain that long would be refused anyway.
+        if depth::is_too_deep(left) {
+            return Some(Err(ParserError::RecursionLimitExceeded));
+        }
+        Some(parser.parse_subexpr(precedence).map(|right| test(Box::new(left.clone()), Box::new(right))))
     }
 
     enable!(

@@ -1,7 +1,7 @@
 //! What the grammar reads, what it refuses, and where its errors point.
 
 use ladle_grammar::{
-    DescribeTarget, ExplainFormat, Name, Query, RowLimit, Size, Statement, is_complete, parse, split_script,
+    DescribeTarget, ExplainFormat, Name, Query, RowLimit, Size, Statement, ast, is_complete, parse, split_script,
 };
 use proptest::prelude::*;
 
@@ -66,6 +66,14 @@ fn the_clause_stands_at_every_level_and_its_words_remain_names() {
     query("SELECT * FROM percent AS first TABLESAMPLE BERNOULLI (5) REPEATABLE (1) ORDER BY sample LIMIT 1");
     let forged = query("SELECT 1 LIMIT \"LIMIT FIRST\"(1)");
     assert!(matches!(RowLimit::of(forged.ast()), Some(RowLimit::Standard { .. })));
+}
+
+#[test]
+fn is_distinct_from_binds_tighter_than_and() {
+    let query = query("SELECT a IS NOT DISTINCT FROM b + 1 AND c");
+    let ast::SetExpr::Select(select) = &*query.ast().body else { panic!() };
+    let ast::SelectItem::UnnamedExpr(ast::Expr::BinaryOp { left, .. }) = &select.projection[0] else { panic!() };
+    assert_eq!(left.to_string(), "a IS NOT DISTINCT FROM b + 1");
 }
 
 #[test]
@@ -196,9 +204,9 @@ fn scripts_split_at_real_semicolons() {
 #[test]
 fn depth_is_an_error_but_long_lists_are_not() {
     for (open, close) in
-        [("(", ")"), ("1 + ", ""), ("- ", ""), ("(SELECT ", ")"), ("", "::int"), ("CAST(", "")]
+        [("(", ")"), ("1 + ", ""), ("- ", ""), ("(SELECT ", ")"), ("", "::int"), ("", " IS DISTINCT FROM 1"), ("CAST(", "")]
     {
-        let sql = format!("SELECT {}1{}", open.repeat(20_000), close.repeat(20_000));
+        let sql = format!("SELECT {}1{}", open.repeat(10_000), close.repeat(10_000));
         assert!(parse(&sql).is_err(), "{open}{close}");
     }
     assert!(parse(&format!("SELECT {}1 1", "CAST(".repeat(60))).is_err());

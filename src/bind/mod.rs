@@ -28,6 +28,8 @@ mod select;
 mod state;
 mod subquery;
 mod tables;
+#[cfg(test)]
+mod tests;
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;

@@ -7,6 +7,7 @@ mod library;
 mod restarts;
 mod sampling;
 mod scripts;
+mod sql;
 mod statistics;
 mod support;
 mod top_k;
