@@ -1,7 +1,8 @@
 //! What the grammar reads, what it refuses, and where its errors point.
 
 use ladle_grammar::{
-    DescribeTarget, ExplainFormat, Name, Query, RowLimit, Size, Statement, ast, is_complete, parse, split_script,
+    DescribeTarget, ExplainFormat, Name, Query, RowLimit, Size, Statement, ast, is_complete, parse,
+    split_script,
 };
 use proptest::prelude::*;
 
@@ -72,7 +73,9 @@ fn the_clause_stands_at_every_level_and_its_words_remain_names() {
 fn is_distinct_from_binds_tighter_than_and() {
     let query = query("SELECT a IS NOT DISTINCT FROM b + 1 AND c");
     let ast::SetExpr::Select(select) = &*query.ast().body else { panic!() };
-    let ast::SelectItem::UnnamedExpr(ast::Expr::BinaryOp { left, .. }) = &select.projection[0] else { panic!() };
+    let ast::SelectItem::UnnamedExpr(ast::Expr::BinaryOp { left, .. }) = &select.projection[0] else {
+        panic!()
+    };
     assert_eq!(left.to_string(), "a IS NOT DISTINCT FROM b + 1");
 }
 
@@ -203,9 +206,15 @@ fn scripts_split_at_real_semicolons() {
 
 #[test]
 fn depth_is_an_error_but_long_lists_are_not() {
-    for (open, close) in
-        [("(", ")"), ("1 + ", ""), ("- ", ""), ("(SELECT ", ")"), ("", "::int"), ("", " IS DISTINCT FROM 1"), ("CAST(", "")]
-    {
+    for (open, close) in [
+        ("(", ")"),
+        ("1 + ", ""),
+        ("- ", ""),
+        ("(SELECT ", ")"),
+        ("", "::int"),
+        ("", " IS DISTINCT FROM 1"),
+        ("CAST(", ""),
+    ] {
         let sql = format!("SELECT {}1{}", open.repeat(10_000), close.repeat(10_000));
         assert!(parse(&sql).is_err(), "{open}{close}");
     }

@@ -85,6 +85,13 @@ pub(super) fn for_each_part(expr: &Expr, mut visit: impl FnMut(&Expr)) {
     });
 }
 
+/// How many of its parts are not literals.
+pub(super) fn size(expr: &Expr) -> usize {
+    let mut parts = 0;
+    for_each_part(expr, |part| parts += usize::from(!matches!(part, Expr::Literal(..))));
+    parts
+}
+
 /// Visits every part of every expression in a plan.
 pub(super) fn for_each_part_of_plan(plan: &LogicalPlan, mut visit: impl FnMut(&Expr)) {
     // The visitor never fails.

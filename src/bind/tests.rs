@@ -36,7 +36,10 @@ impl Sources {
         rusqlite::Connection::open(&path).unwrap().execute_batch(tables).unwrap();
         let catalog = Catalog::default();
         for name in ["one", "two"] {
-            catalog.add_source(name, ladle_adapters::open(path.to_str().unwrap()).unwrap(), None).await.unwrap();
+            catalog
+                .add_source(name, ladle_adapters::open(path.to_str().unwrap()).unwrap(), None)
+                .await
+                .unwrap();
         }
         Self { catalog, _directory: directory }
     }
@@ -54,7 +57,9 @@ impl Sources {
     async fn filters(&self, sql: &str) -> Vec<String> {
         let text = self.plan(sql).await.display_indent().to_string();
         let lines: Vec<_> = text.lines().map(str::trim).collect();
-        let describe = |pair: &[&str]| Some(format!("{} @ {}", pair[0].strip_prefix("Filter: ")?, pair[1].split(':').next()?));
+        let describe = |pair: &[&str]| {
+            Some(format!("{} @ {}", pair[0].strip_prefix("Filter: ")?, pair[1].split(':').next()?))
+        };
         lines.windows(2).filter_map(describe).collect()
     }
 
@@ -87,17 +92,24 @@ async fn result_columns_keep_their_spelling() {
     let sources = Sources::new(TABLES).await;
     for (sql, expected) in [
         ("SELECT NAME, name AS nAmE, (T.ID), id FROM ONE.T", "Name|nAmE|id|id"),
-        ("SELECT COUNT(*), sum(id + 1), (SELECT 1 LIMIT FIRST 1) FROM one.t", "count(*)|sum(id + 1)|subquery"),
+        (
+            "SELECT COUNT(*), sum(id + 1), (SELECT 1 LIMIT FIRST 1) FROM one.t",
+            "count(*)|sum(id + 1)|subquery",
+        ),
         ("SELECT one.u.id, two.u.* FROM one.u, two.u", "id|id|t_id|a.b|#1"),
         ("SELECT * EXCLUDE (price, day, at, free) FROM one.t JOIN two.u USING (ID)", "id|Name|t_id|a.b|#1"),
         ("WITH T (K) AS (SELECT id FROM one.t) SELECT k, K FROM t", "K|K"),
         ("SELECT a, A FROM (SELECT 1 AS \"A\", 2 AS a) q", "a|A"),
     ] {
         let schema = sources.optimize(sql, &[]).await.unwrap().schema;
-        assert_eq!(schema.fields().iter().map(|field| field.name().as_str()).collect::<Vec<_>>().join("|"), expected);
+        assert_eq!(
+            schema.fields().iter().map(|field| field.name().as_str()).collect::<Vec<_>>().join("|"),
+            expected
+        );
     }
     let schema = sources.optimize("SELECT free, free * 2, price FROM one.t", &[]).await.unwrap().schema;
-    let is_free: Vec<_> = schema.fields().iter().map(|field| field.metadata().contains_key(FREE_SCALE)).collect();
+    let is_free: Vec<_> =
+        schema.fields().iter().map(|field| field.metadata().contains_key(FREE_SCALE)).collect();
     assert_eq!(is_free, [true, true, false]);
 }
 
@@ -169,7 +181,10 @@ async fn filters_go_down_unless_that_changes_the_answer() {
     ] {
         let filters = sources.filters(sql).await;
         assert!(matches!(&filters[..], [only] if only.ends_with(below)), "{sql}: {filters:?}");
-        assert_eq!(sources.plan(sql).await.display_indent().to_string().matches("random()").count(), sql.matches("random()").count());
+        assert_eq!(
+            sources.plan(sql).await.display_indent().to_string().matches("random()").count(),
+            sql.matches("random()").count()
+        );
     }
 }
 
@@ -179,7 +194,10 @@ async fn limits_take_parameters() {
     let sql = "SELECT id FROM one.t LIMIT SAMPLE ? PERCENT REPEATABLE (?)";
     let plan = sources.optimize(sql, &[Value::Float(0.1), Value::Int(7)]).await.unwrap().plan;
     let takes = find(&plan, |node| as_node::<Take>(node).map(|take| (take.kind.clone(), take.amount)));
-    assert_eq!(takes, [(TakeKind::Sample { seed: Some(7) }, Amount::Percent(Percent::parse("0.1").unwrap()))]);
+    assert_eq!(
+        takes,
+        [(TakeKind::Sample { seed: Some(7) }, Amount::Percent(Percent::parse("0.1").unwrap()))]
+    );
 }
 
 #[tokio::test]
@@ -204,7 +222,8 @@ async fn large_statements_bind_or_are_refused() {
     sources.plan(&format!("SELECT id{} FROM one.t", " + id".repeat(100))).await;
     sources.plan(&format!("SELECT {}id{} FROM one.t", "coalesce(".repeat(40), ", 1)".repeat(40))).await;
     sources.plan(&format!("SELECT * FROM {}one.t{}", "(SELECT * FROM ".repeat(50), ") q".repeat(50))).await;
-    let doubling: String = (0..40).map(|n| format!(", c{} AS (SELECT 1 FROM c{n} a, c{n} b)", n + 1)).collect();
+    let doubling: String =
+        (0..40).map(|n| format!(", c{} AS (SELECT 1 FROM c{n} a, c{n} b)", n + 1)).collect();
     let refused = sources.optimize(&format!("WITH c0 AS (SELECT 1){doubling} SELECT * FROM c40"), &[]).await;
     assert!(refused.is_err_and(|error| error.to_string().contains("too large")));
 }
@@ -212,10 +231,16 @@ async fn large_statements_bind_or_are_refused() {
 #[test]
 fn a_percentage_is_exact() {
     let of = |percent: &str, rows| Percent::parse(percent).unwrap().of(rows);
-    assert_eq!([of("7", 100), of("0.07", 10_000), of("10", 11), of("0", 5), of("100", u64::MAX)], [7, 7, 2, 0, u64::MAX]);
+    assert_eq!(
+        [of("7", 100), of("0.07", 10_000), of("10", 11), of("0", 5), of("100", u64::MAX)],
+        [7, 7, 2, 0, u64::MAX]
+    );
     assert_eq!([of("33.333333333333333333333333", 3), of(&format!("0.{}1", "0".repeat(60)), 1)], [1, 1]);
     assert_eq!(Percent::parse("100.0000000000000000000001"), None);
     assert_eq!(Percent::from_scalar(&ScalarValue::Float64(Some(-0.5))), None);
     let eighth = Percent::parse("12.50").unwrap();
-    assert_eq!((eighth.to_string(), eighth.fraction(), Percent::parse("0").unwrap().to_string()), ("12.5".into(), 0.125, "0".into()));
+    assert_eq!(
+        (eighth.to_string(), eighth.fraction(), Percent::parse("0").unwrap().to_string()),
+        ("12.5".into(), 0.125, "0".into())
+    );
 }

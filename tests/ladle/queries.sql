@@ -89,3 +89,4 @@ SELECT TIMESTAMP '9999-01-01 10:00:00' > DATE '9999-01-01', now() > '2020-01-01'
 SELECT round(2.345, 2), ceil(1.5), floor(-1.5), power(4.0, 0.5), x = ANY (ARRAY[1, 2]), (ARRAY[4, 5])[2] FROM @c;
 SELECT (TIMESTAMP '2024-06-01 12:00:00' AT TIME ZONE 'Europe/Paris') = TIMESTAMPTZ '2024-06-01 10:00:00Z';
 SELECT extract(hour FROM TIMESTAMPTZ '2024-06-01 10:00:00Z' AT TIME ZONE 'Europe/Paris');
+SELECT coalesce(coalesce(coalesce(coalesce(coalesce(coalesce(coalesce(x, y + 0), y + 1), y + 2), y + 3), y + 4), y + 5), -1) FROM @a;

@@ -41,16 +41,26 @@ impl Oracle {
         expected.sort();
         let sql = sql.replace("@a", "pg.a").replace("@b", "lite.b").replace("@c", "my.c");
         for (session, pushdown) in self.sessions.iter_mut().zip(["on", "off"]) {
-            let mut rows = session.try_outcome(&sql).await.map(|outcome| outcome.rows).map_err(|error| error.to_string());
+            let mut rows = session
+                .try_outcome(&sql)
+                .await
+                .map(|outcome| outcome.rows)
+                .map_err(|error| error.to_string());
             rows.iter_mut().for_each(|rows| rows.sort());
             if rows.as_ref() != Ok(&expected) {
-                self.failures.push(format!("{sql}\n  pushdown {pushdown}: {rows:?}\n  expected: {expected:?}"));
+                self.failures
+                    .push(format!("{sql}\n  pushdown {pushdown}: {rows:?}\n  expected: {expected:?}"));
             }
         }
     }
 
     fn finish(self) {
-        assert!(self.failures.is_empty(), "{} wrong answers:\n{}", self.failures.len(), self.failures.join("\n"));
+        assert!(
+            self.failures.is_empty(),
+            "{} wrong answers:\n{}",
+            self.failures.len(),
+            self.failures.join("\n")
+        );
     }
 }
 
@@ -105,11 +115,20 @@ impl Writer {
         let (table, visible) = (self.pick(&["@a", "@b", "@c"]), [outer, &own].concat());
         let key = format!("{} = {}", self.column(&own[..1]), self.column(&own[1..]));
         let join = match self.random.random_range(0..8) {
-            0 => format!("{} {table} {} ON {key} AND {}", self.pick(&["JOIN", "LEFT JOIN", "RIGHT JOIN"]), own[1], self.test(&visible, 0)),
+            0 => format!(
+                "{} {table} {} ON {key} AND {}",
+                self.pick(&["JOIN", "LEFT JOIN", "RIGHT JOIN"]),
+                own[1],
+                self.test(&visible, 0)
+            ),
             1 if outer.is_empty() => format!("FULL JOIN {table} {} ON {key}", own[1]),
             2 if depth > 0 => {
                 let rows = self.rows(&[outer, &own[..1]].concat(), depth - 1);
-                format!("{} LATERAL (SELECT x, x + 1 AS y FROM ({rows}) q (x)) {} ON true", self.pick(&["JOIN", "LEFT JOIN"]), own[1])
+                format!(
+                    "{} LATERAL (SELECT x, x + 1 AS y FROM ({rows}) q (x)) {} ON true",
+                    self.pick(&["JOIN", "LEFT JOIN"]),
+                    own[1]
+                )
             }
             _ => return (first, own[..1].to_vec()),
         };
@@ -120,7 +139,12 @@ impl Writer {
     fn body(&mut self, outer: &[String], depth: usize) -> (String, Vec<String>, Vec<String>) {
         let (from, own) = self.from(outer, depth);
         let seen = [outer, &own].concat();
-        let link = format!("{} {} {}", self.column(&own), self.pick(&["=", "=", "=", "<", "<>"]), self.column(&seen));
+        let link = format!(
+            "{} {} {}",
+            self.column(&own),
+            self.pick(&["=", "=", "=", "<", "<>"]),
+            self.column(&seen)
+        );
         let rest = if self.random.random_bool(0.5) { self.test(&seen, depth) } else { "true".to_owned() };
         (format!("FROM {from} WHERE {link} AND {rest}"), own, seen)
     }
@@ -135,7 +159,8 @@ impl Writer {
             3 => format!("SELECT {column} {body} ORDER BY 1 DESC LIMIT 2 OFFSET {}", self.pick(&["0", "1"])),
             4 => format!("SELECT rank() OVER (ORDER BY {column}) {body}"),
             5 => {
-                let op = self.pick(&["UNION", "UNION ALL", "INTERSECT", "INTERSECT ALL", "EXCEPT", "EXCEPT ALL"]);
+                let op =
+                    self.pick(&["UNION", "UNION ALL", "INTERSECT", "INTERSECT ALL", "EXCEPT", "EXCEPT ALL"]);
                 format!("(SELECT {column} {body}) {op} ({})", self.rows(outer, 0))
             }
             6 => format!("SELECT coalesce({column}, 0) + {other} {body}"),
@@ -166,8 +191,18 @@ impl Writer {
             3 | 4 => format!("{} {op} {}", self.value(seen, depth), self.value(seen, 0)),
             5 => format!("{not} EXISTS ({})", self.rows(seen, depth - 1)),
             6 | 7 => format!("{} {not} IN ({})", self.value(seen, 0), self.rows(seen, depth - 1)),
-            8 => format!("{} {op} {} ({})", self.value(seen, 0), self.pick(&["ANY", "ALL"]), self.rows(seen, depth - 1)),
-            _ => format!("{not} ({} {} {})", self.test(seen, depth), self.pick(&["AND", "OR"]), self.test(seen, 0)),
+            8 => format!(
+                "{} {op} {} ({})",
+                self.value(seen, 0),
+                self.pick(&["ANY", "ALL"]),
+                self.rows(seen, depth - 1)
+            ),
+            _ => format!(
+                "{not} ({} {} {})",
+                self.test(seen, depth),
+                self.pick(&["AND", "OR"]),
+                self.test(seen, 0)
+            ),
         }
     }
 }

@@ -12,7 +12,7 @@ use super::Simplifier;
 use super::implied::{rejects_nulls, spread, weaken_to};
 use crate::bind::build::{self, JoinKind};
 use crate::bind::exprs::{
-    all_of, conjuncts, contains, is_never_true, is_within, substitute, truth, unaliased,
+    all_of, conjuncts, contains, is_never_true, is_within, size, substitute, truth, unaliased,
 };
 use crate::error::{EngineResult, Result};
 
@@ -112,12 +112,6 @@ fn restate(
         }
     }
     Ok((below, above))
-}
-
-fn size(expr: &Expr) -> usize {
-    let mut parts = 0;
-    crate::bind::exprs::for_each_part(expr, |part| parts += usize::from(!matches!(part, Expr::Literal(..))));
-    parts
 }
 
 /// An outer join need not pad the rows that the conditions above it will drop.

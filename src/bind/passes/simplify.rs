@@ -4,7 +4,8 @@ use std::cmp::Ordering;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use arrow::array::{RecordBatch, RecordBatchOptions};
+use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
+use arrow::compute::{is_null, kernels::zip::zip};
 use arrow::datatypes::DataType;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::common::{DFSchema, DFSchemaRef, ScalarValue};
@@ -17,7 +18,7 @@ use datafusion::logical_expr::{
 use datafusion::physical_expr::create_physical_expr;
 
 use super::SharedUses;
-use crate::bind::exprs::{all_of, any_of, conjuncts, disjuncts, is_never_true, map_operands, truth};
+use crate::bind::exprs::{all_of, any_of, conjuncts, disjuncts, is_never_true, map_operands, size, truth};
 use crate::bind::nodes::{Draw, Shared, as_node};
 use crate::bind::state::state;
 use crate::error::{EngineResult, Error, Result};
@@ -25,6 +26,9 @@ use crate::semantics::{as_cast, convert_scalar, is_lossless};
 
 /// Their own rewrites ignore NULL and invalid arguments.
 const UNSOUND_REWRITES: &[&str] = &["log", "power"];
+
+/// `coalesce` becomes a CASE that names each argument twice, so nesting would double it at each level.
+const MOST_COPIED_PARTS: usize = 64;
 
 /// Whole numbers below this are exact as 64-bit floats.
 const EXACT_FLOATS: f64 = (1u64 << 53) as f64;
@@ -88,6 +92,9 @@ impl Simplifier {
         if UNSOUND_REWRITES.contains(&func.name()) {
             return Ok(Expr::ScalarFunction(ScalarFunction { func, args }));
         }
+        if matches!(func.name(), "coalesce" | "nvl") && args.iter().any(|arg| size(arg) > MOST_COPIED_PARTS) {
+            return Ok(first_not_null(args[0].get_type(schema).lift()?, args.len()).call(args));
+        }
         let context = SimplifyContext::builder()
             .with_config_options(Arc::clone(self.context.config_options()))
             .with_query_execution_start_time(self.context.query_execution_start_time())
@@ -140,6 +147,22 @@ impl Simplifier {
     pub fn evaluate(&self, expr: Expr) -> Result<ScalarValue> {
         evaluate(&self.expr(expr, &Arc::new(DFSchema::empty()))?)
     }
+}
+
+/// A `coalesce` that computes all of its arguments, each once.
+fn first_not_null(data_type: DataType, count: usize) -> ScalarUDF {
+    let pick = |arguments: &[ColumnarValue]| {
+        let arrays = ColumnarValue::values_to_arrays(arguments)?;
+        let fill = |known: ArrayRef, next: &ArrayRef| zip(&is_null(&known)?, next, &known);
+        Ok(ColumnarValue::Array(arrays[1..].iter().try_fold(Arc::clone(&arrays[0]), fill)?))
+    };
+    create_udf(
+        "coalesce_all",
+        vec![data_type.clone(); count],
+        data_type,
+        Volatility::Immutable,
+        Arc::new(pick),
+    )
 }
 
 fn settle(node: LogicalPlan, shared: &SharedUses) -> Result<LogicalPlan> {
