@@ -11,4 +11,5 @@ mod sql;
 mod statistics;
 mod support;
 mod top_k;
+mod tpch;
 mod uniformity;

@@ -13,7 +13,8 @@ use datafusion::logical_expr::expr::{Case, InList, Like, ScalarFunction};
 use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
 use datafusion::logical_expr::simplify::{ExprSimplifyResult, SimplifyContext};
 use datafusion::logical_expr::{
-    BinaryExpr, Expr, ExprSchemable, Limit, LogicalPlan, Operator, binary_expr, lit,
+    BinaryExpr, ColumnarValue, Expr, ExprSchemable, Limit, LogicalPlan, Operator, ScalarUDF, Volatility,
+    binary_expr, create_udf, lit,
 };
 use datafusion::physical_expr::create_physical_expr;
 
