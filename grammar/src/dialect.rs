@@ -7,6 +7,7 @@ use sqlparser::ast::Expr;
 use sqlparser::dialect::{Dialect, GenericDialect};
 use sqlparser::keywords::{Keyword, RESERVED_FOR_TABLE_ALIAS};
 use sqlparser::parser::{Parser, ParserError};
+use sqlparser::tokenizer::Token;
 
 use crate::{depth, limit};
 
@@ -34,6 +35,24 @@ impl LadleDialect {
     pub fn for_tokens(count: usize) -> Self {
         Self { attempts_left: Cell::new(count * ATTEMPTS_PER_TOKEN + SPARE_ATTEMPTS) }
     }
+}
+
+/// sqlparser ends the subquery of `((SELECT ...) UNION ...)` at the first closing parenthesis.
+fn starts_set_operation(parser: &Parser) -> bool {
+    if parser.get_current_token().token != Token::LParen || parser.peek_token_ref().token != Token::LParen {
+        return false;
+    }
+    let mut tokens = (parser.index()..).map(|index| parser.token_at(index));
+    let mut depth = 0;
+    for token in tokens.by_ref() {
+        match token.token {
+            Token::LParen => depth += 1,
+            Token::RParen if depth > 1 => depth -= 1,
+            Token::RParen | Token::EOF => break,
+            _ => {}
+        }
+    }
+    matches!(tokens.next().map(limit::keyword), Some(Keyword::UNION | Keyword::INTERSECT | Keyword::EXCEPT))
 }
 
 macro_rules! enable {
@@ -68,6 +87,9 @@ impl Dialect for LadleDialect {
             return Some(Err(ParserError::RecursionLimitExceeded));
         };
         self.attempts_left.set(left);
+        if starts_set_operation(parser) {
+            return Some(parser.parse_query().map(Expr::Subquery));
+        }
         limit::starts_here(parser).then(|| limit::parse_clause(parser))
     }
 

@@ -27,6 +27,7 @@ mod scope;
 mod select;
 mod state;
 mod subquery;
+mod subquery_joins;
 mod tables;
 #[cfg(test)]
 mod tests;

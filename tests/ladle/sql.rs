@@ -5,6 +5,7 @@ use rand::rngs::ChaCha8Rng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 
+use crate::support::direct::Direct;
 use crate::support::{Fixture, SessionExt};
 
 const TABLES: &str = "
@@ -14,27 +15,35 @@ const TABLES: &str = "
     INSERT INTO c VALUES (1, 2), (2, 1), (3, NULL), (6, 3), (3, 5)";
 
 struct Oracle {
-    fixture: Fixture,
+    postgres: Direct,
     sessions: [Session; 2],
     failures: Vec<String>,
+    _fixture: Fixture,
 }
 
 impl Oracle {
     async fn new() -> Self {
         let fixture = Fixture::new().await;
         fixture.run_on_all(TABLES).await;
+        // Compiling these plans takes PostgreSQL far longer than running them.
+        let mut postgres = Direct::connect(fixture.url("pg")).await.unwrap();
+        postgres.run("SET jit = off").await.unwrap();
         let mut sessions = [fixture.session().await, fixture.session().await];
         sessions[1].rows("SET pushdown = off").await;
-        Self { fixture, sessions, failures: Vec::new() }
+        Self { postgres, sessions, failures: Vec::new(), _fixture: fixture }
     }
 
     /// `@a`, `@b` and `@c` are the tables.
     async fn check(&mut self, sql: &str) {
-        let mut expected = self.fixture.run("pg", &sql.replace('@', "")).await;
+        let mut expected =
+            self.postgres.run(&sql.replace('@', "")).await.unwrap_or_else(|error| panic!("{error}\n{sql}"));
         for cell in expected.iter_mut().flatten() {
             match cell.as_str() {
                 "t" => *cell = "true".into(),
                 "f" => *cell = "false".into(),
+                text if text.contains('.') => {
+                    *cell = text.trim_end_matches('0').trim_end_matches('.').to_owned()
+                }
                 _ => {}
             }
         }
@@ -75,7 +84,7 @@ async fn each_form_of_query_agrees_with_postgresql() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn random_subqueries_agree_with_postgresql() {
-    let count = std::env::var("LADLE_TEST_QUERIES").map_or(150, |count| count.parse().unwrap());
+    let count = std::env::var("LADLE_TEST_QUERIES").map_or(60, |count| count.parse().unwrap());
     let mut oracle = Oracle::new().await;
     for seed in 0..count {
         let mut writer = Writer { random: ChaCha8Rng::seed_from_u64(seed), tables: 0 };

@@ -112,6 +112,10 @@ fn query(number: usize) -> String {
     for (index, value) in parameters.iter().enumerate().rev() {
         sql = sql.replace(&format!(":{}", index + 1), value);
     }
+    if number == 19 {
+        // Too few parts are of any one brand.
+        sql = sql.replace("p_brand =", "p_brand <>");
+    }
     // Query 15 is a view, its use and its removal.
     match sql.split(';').collect::<Vec<_>>()[..] {
         [view, select, _, ..] => {
