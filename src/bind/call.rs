@@ -80,7 +80,8 @@ impl Binder<'_> {
         if name == "mod" && args.len() == 2 {
             return binary(args.remove(0), Operator::Modulo, args.remove(0));
         }
-        let function = Functions.get_function_meta(name).ok_or_else(|| unknown_function(name))?;
+        let known_as = if name == "sign" { "signum" } else { name };
+        let function = Functions.get_function_meta(known_as).ok_or_else(|| unknown_function(name))?;
         if COPYING_FUNCTIONS.contains(&name) {
             args = args.into_iter().map(|arg| self.once(arg)).collect::<Result<_>>()?;
         }
@@ -108,6 +109,7 @@ impl Binder<'_> {
         let context = outside.in_clause(inside);
         let mut args = match args {
             [] | [FunctionArg::Unnamed(FunctionArgExpr::Wildcard)] if name == "count" => vec![lit(1i64)],
+            [_, _, ..] if name == "count" => return invalid("count takes one argument"),
             _ => self.arguments(args, context)?,
         };
         let filter =

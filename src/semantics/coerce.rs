@@ -12,6 +12,8 @@ use super::cast::cast;
 use super::types::{Meeting, NO_COLUMNS, is_dated, read_text_literals, type_name, type_of, unify};
 use crate::error::{EngineResult, Error, Result};
 
+const TIMESTAMP: DataType = DataType::Timestamp(TimeUnit::Microsecond, None);
+
 pub(crate) fn coerce(expr: Expr) -> Result<Expr> {
     match expr {
         Expr::BinaryExpr(BinaryExpr { left, op, right }) => binary(*left, op, *right),
@@ -59,6 +61,9 @@ pub(crate) fn binary(left: Expr, op: Operator, right: Expr) -> Result<Expr> {
         Minus if is_dated(&a) && (is_dated(&b) || b.is_string()) => {
             both(unify(vec![left, right], Meeting::Comparison)?)?
         }
+        // Arrow would drop the hours.
+        _ if a == DataType::Date32 && has_time_of_day(&right, &b) => (cast(left, &TIMESTAMP)?, right),
+        _ if b == DataType::Date32 && has_time_of_day(&left, &a) => (left, cast(right, &TIMESTAMP)?),
         StringConcat if [&a, &b].iter().all(|side| !side.is_nested() && !side.is_binary()) => {
             (cast(left, &DataType::Utf8)?, cast(right, &DataType::Utf8)?)
         }
@@ -66,6 +71,14 @@ pub(crate) fn binary(left: Expr, op: Operator, right: Expr) -> Result<Expr> {
     };
     engine_rules(binary_expr(left, op, right))
         .map_err(|_| Error::invalid(format!("cannot apply {op} to {} and {}", type_name(&a), type_name(&b))))
+}
+
+/// Whether it is an interval that may not be a whole number of days.
+fn has_time_of_day(value: &Expr, data_type: &DataType) -> bool {
+    match value.as_literal() {
+        Some(ScalarValue::IntervalMonthDayNano(Some(interval))) => interval.nanoseconds != 0,
+        _ => matches!(data_type, DataType::Interval(_) | DataType::Duration(_)),
+    }
 }
 
 /// A value where a truth value is needed. An integer is true unless it is zero.
@@ -168,9 +181,7 @@ fn with_exact_arguments(ScalarFunction { func, args }: ScalarFunction) -> Result
         "power" | "log" => cast_where(args, DataType::is_numeric, DataType::Float64),
         "abs" => cast_where(args, DataType::is_signed_integer, DataType::Int64),
         "concat" | "concat_ws" => cast_where(args, |own| own.is_decimal() || is_dated(own), DataType::Utf8),
-        "date_trunc" | "date_bin" => {
-            cast_where(args, |own| *own == DataType::Date32, DataType::Timestamp(TimeUnit::Microsecond, None))
-        }
+        "date_trunc" | "date_bin" => cast_where(args, |own| *own == DataType::Date32, TIMESTAMP),
         _ => Ok(args),
     }?;
     Ok(ScalarFunction { func, args })

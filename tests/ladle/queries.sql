@@ -86,6 +86,7 @@ SELECT -7 / 2, -7 % 2, mod(7, -2), 0.1 + 0.2 = 0.3, 7 / 2.0, nullif(x, 1), great
 SELECT substring('ladle' FROM 2 FOR 3), trim(BOTH 'x' FROM 'xax'), position('d' IN 'ladle'), 'n' || 1, 'ladle'::varchar(2);
 SELECT 'a%' LIKE 'a!%' ESCAPE '!', 'ab' LIKE 'a!%' ESCAPE '!', 'AB' ILIKE 'a_', 'ab' NOT LIKE 'ab', 'ab' ~ '^a';
 SELECT extract(year FROM DATE '2024-01-31' + INTERVAL '1' YEAR), DATE '2024-03-01' - DATE '2024-02-01', DATE '2024-01-31' + 1;
+SELECT extract(hour FROM DATE '2024-01-31' + INTERVAL '26 hours'), sign(-2.5);
 SELECT TIMESTAMP '9999-01-01 10:00:00' > DATE '9999-01-01', now() > '2020-01-01', current_date = now()::date;
 SELECT round(2.345, 2), ceil(1.5), floor(-1.5), power(4.0, 0.5), x = ANY (ARRAY[1, 2]), (ARRAY[4, 5])[2] FROM @c;
 SELECT (TIMESTAMP '2024-06-01 12:00:00' AT TIME ZONE 'Europe/Paris') = TIMESTAMPTZ '2024-06-01 10:00:00Z';

@@ -2,7 +2,7 @@
 
 pub mod adapters;
 pub mod bank;
-mod direct;
+pub mod direct;
 mod fixture;
 mod session;
 pub mod slt;
