@@ -13,6 +13,7 @@ mod histogram;
 mod join;
 mod keyed;
 mod ladder;
+mod mapped;
 mod restrict;
 mod score_bound;
 #[cfg(test)]

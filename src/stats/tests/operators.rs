@@ -111,6 +111,21 @@ fn subsets_groups_and_unions_keep_their_distributions() {
 }
 
 #[test]
+fn a_histogram_passes_through_a_monotone_mapping_only() {
+    let numbers = table(0, ints((0..1000).chain([500; 1000])));
+    let mapped = |function: fn(i128) -> i128| {
+        let image =
+            |value: &Value| if let Value::Int(n) = value { Some(Value::Int(function(*n))) } else { None };
+        numbers.clone().with_mapped(1, 0, |values| values.iter().map(image).collect())
+    };
+    assert_near(mapped(|n| 10 * n).filter(&compare(1, Lt, 2000)).rows, 200.0, 0.01);
+    assert_near(mapped(|n| -n).filter(&compare(1, Lt, -800)).rows, 199.0, 0.01);
+    assert_near(mapped(|n| -n).filter(&compare(1, Eq, -500)).rows, 1001.0, 0.0);
+    assert_near(mapped(|n| n / 100).distinct(&[1]), 10.0, 0.1);
+    assert!(mapped(|n| (n - 500).abs()).histogram(1).is_none());
+}
+
+#[test]
 fn quantiles_count_common_values_too() {
     let estimate = table(0, ints((0..1000).chain([500; 1000])));
     let quantile = |fraction| estimate.histogram(0).unwrap().quantile(fraction).unwrap();
