@@ -22,9 +22,10 @@ use crate::{BatchStream, Reader, SourceError, SourceErrorKind, SourceQuery, Sour
 
 /// How long an abandoned statement may run on. A small one ends by itself, and needs no cancel.
 const CANCEL_GRACE: Duration = Duration::from_millis(5);
-/// A cancel that arrives before its statement has started is lost, so it is sent again.
+/// A cancel that arrives before its statement has started is lost, so it is sent again. The waits
+/// double, since what the source had already sent must be read first.
 const CANCEL_INTERVAL: Duration = Duration::from_millis(250);
-const CANCEL_ATTEMPTS: usize = 40;
+const CANCEL_ATTEMPTS: u32 = 7;
 const CANCEL_WAIT: Duration = Duration::from_secs(10);
 const ROLLBACK_WAIT: Duration = Duration::from_secs(10);
 
@@ -54,7 +55,7 @@ impl Outlet {
     }
 
     pub fn is_abandoned(&self) -> bool {
-        self.deliveries.is_closed() || *self.failed.borrow() || self.closing.has_changed().unwrap_or(true)
+        self.deliveries.is_closed() || *self.failed.borrow() || is_closing(&self.closing)
     }
 
     /// Hands over the collected rows, waiting until the consumer has room or has gone.
@@ -84,19 +85,22 @@ impl Outlet {
         let mut work = pin!(work);
         tokio::select! {
             biased;
-            result = &mut work => return result,
+            // First, because busy work uses up the task's budget and this would then never be ready.
             () = self.abandoned() => {}
+            result = &mut work => return result,
         }
         if let Ok(result) = timeout(CANCEL_GRACE, &mut work).await {
             return result;
         }
-        for _ in 0..CANCEL_ATTEMPTS {
-            let (sent, result) =
-                tokio::join!(timeout(CANCEL_WAIT, cancel()), timeout(CANCEL_INTERVAL, &mut work));
-            match (sent, result) {
-                (Ok(()), Ok(result)) => return result,
-                (Ok(()), Err(_)) => {}
-                (Err(_), _) => break,
+        for attempt in 0..CANCEL_ATTEMPTS {
+            // Not reading meanwhile holds the source back, and leaves this thread to the cancel.
+            if timeout(CANCEL_WAIT, cancel()).await.is_err() {
+                break;
+            }
+            match timeout(CANCEL_INTERVAL * 2u32.pow(attempt), &mut work).await {
+                Ok(result) => return result,
+                Err(_) if is_closing(&self.closing) => break,
+                Err(_) => {}
             }
         }
         Err(connection_lost("the source did not answer a request to cancel"))
@@ -161,6 +165,10 @@ pub(crate) fn unchecked(tables: &[Arc<Table>], checked: &[Arc<Table>]) -> Vec<Ar
         }
     }
     unchecked
+}
+
+fn is_closing(closing: &watch::Receiver<()>) -> bool {
+    closing.has_changed().unwrap_or(true)
 }
 
 fn closed() -> SourceError {
@@ -240,7 +248,11 @@ impl<C: Connection> Task<C> {
         if self.lost.is_none()
             && let Ok(Ok(())) = timeout(ROLLBACK_WAIT, self.connection.end_snapshot()).await
         {
-            self.pool.release(self.connection).await;
+            if is_closing(&self.closing) {
+                self.connection.disconnect().await;
+            } else {
+                self.pool.release(self.connection).await;
+            }
         }
     }
 

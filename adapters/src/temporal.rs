@@ -9,6 +9,8 @@ const DAYS_IN_400_YEARS: i64 = 146_097;
 /// The zone of a timestamp that is an instant.
 pub(crate) const UTC: &str = "+00:00";
 
+type YearMonthDay = (i32, u32, u32);
+
 /// Days since 1970-01-01, for a date that exists.
 pub(crate) fn days_from_date(year: i32, month: u32, day: u32) -> Option<i32> {
     NaiveDate::from_ymd_opt(year, month, day).map(|date| date.to_epoch_days())
@@ -47,7 +49,7 @@ fn number(digits: &[u8]) -> Option<u32> {
 }
 
 /// The numbers in a leading `YYYY-MM-DD`, which need not be a date that exists, and the rest.
-pub(crate) fn split_date(text: &[u8]) -> Option<((i32, u32, u32), &[u8])> {
+pub(crate) fn split_date(text: &[u8]) -> Option<(YearMonthDay, &[u8])> {
     let (date, rest) = text.split_at_checked(10)?;
     let numbers = (number(&date[..4])? as i32, number(&date[5..7])?, number(&date[8..])?);
     (date[4] == b'-' && date[7] == b'-').then_some((numbers, rest))

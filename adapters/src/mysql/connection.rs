@@ -197,6 +197,8 @@ impl MySqlConnection {
             let size = PACKET_HEADER_BYTES + decode::row_size(&row);
             received += size as u64;
             if !is_wanted || batcher.is_satisfied() {
+                // Buffered rows are always ready, so without this the cancel would never get its turn.
+                tokio::task::coop::consume_budget().await;
                 continue;
             }
             if let Err(error) = decode::push_row(&row, plan, batcher) {

@@ -207,6 +207,8 @@ impl PostgresConnection {
             while let Some(row) = rows.next().await {
                 let row = row.map_err(|error| failure(&error, &plan.tables))?;
                 if !is_wanted || batcher.is_satisfied() {
+                    // Buffered rows are always ready, so without this the cancel would never get its turn.
+                    tokio::task::coop::consume_budget().await;
                     continue;
                 }
                 let decoder = match &decoder {

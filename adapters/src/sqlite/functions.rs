@@ -28,6 +28,8 @@ pub(super) const READERS: [(Reading, &str); 7] = [
     (Reading::Anything, "ladle_text"),
 ];
 
+type Operation = fn(i256, i256) -> Option<i256>;
+
 pub(super) fn register(database: &Connection) -> Result<()> {
     let flags =
         FunctionFlags::SQLITE_UTF8 | FunctionFlags::SQLITE_DETERMINISTIC | FunctionFlags::SQLITE_DIRECTONLY;
@@ -42,7 +44,7 @@ pub(super) fn register(database: &Connection) -> Result<()> {
             if precision <= NARROW_PRECISION { 64 } else { 256 },
         )
     })?;
-    let operations: [(&str, fn(i256, i256) -> Option<i256>); 6] = [
+    let operations: [(&str, Operation); 6] = [
         ("ladle_add", i256::checked_add),
         ("ladle_subtract", i256::checked_sub),
         ("ladle_multiply", i256::checked_mul),

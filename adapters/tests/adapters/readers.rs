@@ -7,8 +7,11 @@ use ladle_adapters::{CompareOp, Expr, SourceErrorKind, SourceQuery, Traffic, Val
 
 use crate::support::{Db, Derive, SERVERS, SYSTEMS, System, column, eventually, ints, read};
 
-/// A view that would take days to read.
-const ENDLESS: &str = "CREATE VIEW endless AS SELECT a.n + b.n + c.n + d.n AS n FROM thousand a, thousand b, thousand c, thousand d";
+/// A view that would take days to read. Wide rows fill the sockets' buffers with few of them.
+fn endless() -> String {
+    let outputs = format!("a.n + b.n + c.n + d.n AS n, '{}' AS filler", "x".repeat(300));
+    format!("CREATE VIEW endless AS SELECT {outputs} FROM thousand a, thousand b, thousand c, thousand d")
+}
 
 /// The ids of the other sessions on the database: all, or those that are running or in a transaction.
 async fn sessions(db: &mut Db, only_busy: bool) -> Vec<String> {
@@ -36,7 +39,7 @@ async fn a_snapshot_survives_writes_cancels_and_errors() {
     for system in SYSTEMS {
         let wal = if system == System::Sqlite { "; PRAGMA journal_mode = WAL" } else { "" };
         let mut db =
-            Db::with_numbers(system, 10, &format!("{ENDLESS}; CREATE TABLE gone (n int){wal}")).await;
+            Db::with_numbers(system, 10, &format!("{}; CREATE TABLE gone (n int){wal}", endless())).await;
         let (numbers, endless, gone) =
             (count(&db, "numbers").await, db.scan("endless").await, db.scan("gone").await);
         let silent = count(&db, "endless").await.filter(0, CompareOp::Lt, Value::Int(0));
@@ -78,11 +81,11 @@ async fn a_late_cancel_never_strikes_the_next_read() {
 #[tokio::test]
 async fn nothing_is_left_running() {
     for system in SERVERS {
-        let mut db = Db::with_numbers(system, 1, ENDLESS).await;
+        let mut db = Db::with_numbers(system, 1, &endless()).await;
         let (endless, traffic) = (db.scan("endless").await, Arc::new(Traffic::default()));
         let stream = db.adapter.reader(traffic.clone()).await.unwrap().read(&endless).await.unwrap();
         assert_eq!(sessions(&mut db, true).await.len(), 1);
-        assert!(traffic.received() < 5_000_000, "an unread stream holds the source back");
+        assert!(traffic.received() < 20_000_000, "an unread stream holds the source back");
         drop(stream);
         eventually("the source stopped", async || sessions(&mut db, true).await.is_empty()).await;
 

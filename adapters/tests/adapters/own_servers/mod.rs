@@ -14,7 +14,7 @@ const ENCODED: &str = "p%40ss%2Fw%3Ard%25";
 const TABLES: &str = "CREATE TABLE t (n int PRIMARY KEY, secret int); INSERT INTO t VALUES (1, 0), (2, 0);
     CREATE TABLE digits (d int); INSERT INTO digits VALUES (0), (1), (2), (3), (4), (5), (6), (7), (8), (9);
     CREATE VIEW hundreds AS SELECT a.d FROM digits a, digits b, digits c;
-    CREATE VIEW endless AS SELECT a.d FROM hundreds a, hundreds b, hundreds c, hundreds d";
+    CREATE VIEW endless AS SELECT a.d, repeat('x', 500) AS filler FROM hundreds a, hundreds b, hundreds c, hundreds d";
 
 async fn scan_of(adapter: &dyn Adapter, name: &str) -> SourceQuery {
     let entry =
@@ -161,8 +161,12 @@ async fn postgres() {
     exercise(&admin).await;
     assert!(before.is_some() && marker(&admin, table()).await == before, "reading changes nothing");
     site.stop();
+    site.run("openssl req -new -key localhost.key -subj /CN=localhost -out bare.csr");
+    site.run("openssl x509 -req -in bare.csr -CA ca.crt -CAkey ca.key -out localhost.crt");
     site.serve(&start, &admin).await;
     assert_ne!(marker(&admin, table()).await, before);
+    // The certificate now has no extensions, and so version 1.
+    exercise(&ann("127.0.0.1", "sslmode=require")).await;
 }
 
 #[tokio::test]
