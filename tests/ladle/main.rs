@@ -3,6 +3,7 @@
 mod bank;
 mod catalog;
 mod cli;
+mod differential;
 mod library;
 mod restarts;
 mod sampling;

@@ -1,163 +1,199 @@
-//! The 22 TPC-H queries, with the tables spread over three systems, against PostgreSQL holding them all.
+//! The 22 TPC-H queries with the tables spread over three systems, against PostgreSQL with all of them.
 
 use std::fmt::Display;
 
+use tpchgen::distribution::Distributions;
 use tpchgen::generators::{
     CustomerGenerator, LineItemGenerator, NationGenerator, OrderGenerator, PartGenerator, PartSuppGenerator,
     RegionGenerator, SupplierGenerator,
 };
+use tpchgen::q_and_a::queries;
+use tpchgen::text::TextPool;
 
-use crate::support::{Fixture, SOURCES, SessionExt};
+use crate::support::{Fixture, SessionExt};
 
-const SCALE: f64 = 0.003;
+/// The smallest at which the generator's keys are unique.
+const SCALE: f64 = 0.01;
 
-/// Each query's parameters, chosen so that it has rows at this scale.
-const PARAMETERS: [&str; 22] = [
-    "90",
-    "15|S|EUROPE",
-    "BUILDING|1995-03-15",
-    "1993-07-01",
-    "AFRICA|1994-01-01",
-    "1994-01-01|0.06|24",
-    "PERU|MOROCCO",
-    "PERU|AMERICA|ECONOMY ANODIZED STEEL",
-    "green",
-    "1993-10-01",
-    "PERU|0.002",
-    "MAIL|SHIP|1994-01-01",
-    "special|requests",
-    "1995-09-01",
-    "1996-01-01",
-    "Brand#45|MEDIUM POLISHED|49|14|23|45|19|3|36|9",
-    "Brand#13|JUMBO PKG",
-    "250",
-    "Brand#12|Brand#23|Brand#33|1|10|20",
-    "g|1994-01-01|PERU",
-    "PERU",
-    "13|31|23|29|30|18|17",
+/// Each table's name, columns and further indexes.
+const TABLES: [(&str, &str, &[&str]); 8] = [
+    ("region", "r_regionkey int PRIMARY KEY, r_name char(25), r_comment varchar(152)", &[]),
+    ("nation", "n_nationkey int PRIMARY KEY, n_name char(25), n_regionkey int, n_comment varchar(152)", &[]),
+    (
+        "supplier",
+        "s_suppkey int PRIMARY KEY, s_name char(25), s_address varchar(40), s_nationkey int,
+         s_phone char(15), s_acctbal decimal(15, 2), s_comment varchar(101)",
+        &[],
+    ),
+    (
+        "customer",
+        "c_custkey int PRIMARY KEY, c_name varchar(25), c_address varchar(40), c_nationkey int,
+         c_phone char(15), c_acctbal decimal(15, 2), c_mktsegment char(10), c_comment varchar(117)",
+        &[],
+    ),
+    (
+        "part",
+        "p_partkey int PRIMARY KEY, p_name varchar(55), p_mfgr char(25), p_brand char(10), p_type varchar(25),
+         p_size int, p_container char(10), p_retailprice decimal(15, 2), p_comment varchar(23)",
+        &[],
+    ),
+    (
+        "partsupp",
+        "ps_partkey int NOT NULL, ps_suppkey int NOT NULL, ps_availqty int, ps_supplycost decimal(15, 2),
+         ps_comment varchar(199), PRIMARY KEY (ps_partkey, ps_suppkey)",
+        &["ps_suppkey"],
+    ),
+    (
+        "orders",
+        "o_orderkey int PRIMARY KEY, o_custkey int, o_orderstatus char(1), o_totalprice decimal(15, 2),
+         o_orderdate date, o_orderpriority char(15), o_clerk char(15), o_shippriority int,
+         o_comment varchar(79)",
+        &["o_custkey"],
+    ),
+    (
+        "lineitem",
+        "l_orderkey int NOT NULL, l_partkey int, l_suppkey int, l_linenumber int NOT NULL,
+         l_quantity decimal(15, 2), l_extendedprice decimal(15, 2), l_discount decimal(15, 2),
+         l_tax decimal(15, 2), l_returnflag char(1), l_linestatus char(1), l_shipdate date, l_commitdate date,
+         l_receiptdate date, l_shipinstruct char(25), l_shipmode char(10), l_comment varchar(44),
+         PRIMARY KEY (l_orderkey, l_linenumber)",
+        &["l_partkey, l_suppkey"],
+    ),
 ];
 
-/// `#` is an integer, `$` an amount, `@` a date, and anything else text.
-fn table<Row: Display>(name: &str, columns: &str, key: &str, rows: impl Iterator<Item = Row>) -> String {
-    let (mut definitions, mut is_number) = (Vec::new(), Vec::new());
-    for column in columns.split_whitespace() {
-        let data_type = match &column[..1] {
-            "#" => "int",
-            "$" => "decimal(15, 2)",
-            "@" => "date",
-            _ => "varchar(200)",
-        };
-        definitions.push(format!("{} {data_type} NOT NULL", column.trim_start_matches(['#', '$', '@'])));
-        is_number.push(column.starts_with(['#', '$']));
-    }
-    let literal =
-        |(text, is_number): (&str, &bool)| if *is_number { text.to_owned() } else { format!("'{text}'") };
-    let row =
-        |row: Row| row.to_string().split('|').zip(&is_number).map(literal).collect::<Vec<_>>().join(", ");
-    let rows: Vec<_> = rows.map(row).collect();
-    let definitions = definitions.join(", ");
-    format!("CREATE TABLE {name} ({definitions}{key}); INSERT INTO {name} VALUES ({})", rows.join("), ("))
-}
+/// The source of each table. Most key joins cross sources in one spread or the other.
+const SPREADS: [[&str; 8]; 2] = [
+    ["pg", "lite", "pg", "pg", "my", "my", "my", "lite"],
+    ["my", "my", "my", "lite", "pg", "pg", "lite", "my"],
+];
 
-fn tables() -> [String; 8] {
-    [
-        table(
-            "lineitem",
-            "#l_orderkey #l_partkey #l_suppkey #l_linenumber $l_quantity $l_extendedprice $l_discount $l_tax
-             l_returnflag l_linestatus @l_shipdate @l_commitdate @l_receiptdate l_shipinstruct l_shipmode l_comment",
-            ", PRIMARY KEY (l_orderkey, l_linenumber)",
-            LineItemGenerator::new(SCALE, 1, 1).iter(),
-        ),
-        table(
-            "orders",
-            "#o_orderkey #o_custkey o_orderstatus $o_totalprice @o_orderdate o_orderpriority o_clerk
-             #o_shippriority o_comment",
-            ", PRIMARY KEY (o_orderkey)",
-            OrderGenerator::new(SCALE, 1, 1).iter(),
-        ),
-        table(
-            "customer",
-            "#c_custkey c_name c_address #c_nationkey c_phone $c_acctbal c_mktsegment c_comment",
-            ", PRIMARY KEY (c_custkey)",
-            CustomerGenerator::new(SCALE, 1, 1).iter(),
-        ),
-        table(
-            "part",
-            "#p_partkey p_name p_mfgr p_brand p_type #p_size p_container $p_retailprice p_comment",
-            ", PRIMARY KEY (p_partkey)",
-            PartGenerator::new(SCALE, 1, 1).iter(),
-        ),
-        // At a small scale, a part can list one supplier twice.
-        table(
-            "partsupp",
-            "#ps_partkey #ps_suppkey #ps_availqty $ps_supplycost ps_comment",
-            "",
-            PartSuppGenerator::new(SCALE, 1, 1).iter(),
-        ),
-        table(
-            "supplier",
-            "#s_suppkey s_name s_address #s_nationkey s_phone $s_acctbal s_comment",
-            ", PRIMARY KEY (s_suppkey)",
-            SupplierGenerator::new(SCALE, 1, 1).iter(),
-        ),
-        table("nation", "#n_nationkey n_name #n_regionkey n_comment", "", NationGenerator::default().iter()),
-        table("region", "#r_regionkey r_name r_comment", "", RegionGenerator::default().iter()),
-    ]
-}
-
-fn query(number: usize) -> String {
-    let mut sql =
-        tpchgen::q_and_a::queries::query(number as i32).unwrap().replace("day (3)", "day").replace(":s", "");
-    let parameters: Vec<_> = PARAMETERS[number - 1].split('|').collect();
-    for (index, value) in parameters.iter().enumerate().rev() {
-        sql = sql.replace(&format!(":{}", index + 1), value);
-    }
-    if number == 19 {
-        // Too few parts are of any one brand.
-        sql = sql.replace("p_brand =", "p_brand <>");
-    }
-    // Query 15 is a view, its use and its removal.
-    match sql.split(';').collect::<Vec<_>>()[..] {
-        [view, select, _, ..] => {
-            format!("{}) {select}", view.replace("create view", "with").replacen(") as", ") as (", 1))
-        }
-        _ => sql,
-    }
-}
-
-/// The engines differ in how many decimals a quotient has.
-fn agree(a: &[Vec<String>], b: &[Vec<String>]) -> bool {
-    let same = |(a, b): (&String, &String)| match (a.parse::<f64>(), b.parse::<f64>()) {
-        (Ok(a), Ok(b)) => (a - b).abs() < 2e-6,
-        _ => a == b,
-    };
-    a.len() == b.len() && a.iter().zip(b).all(|(a, b)| a.len() == b.len() && a.iter().zip(b).all(same))
-}
+/// Each query's parameters, and its limit in the specification.
+const PARAMETERS: [(&str, &str); 22] = [
+    ("90", ""),
+    ("15|BRASS|EUROPE", "LIMIT 100"),
+    ("BUILDING|1995-03-15", "LIMIT 10"),
+    ("1993-07-01", ""),
+    ("ASIA|1994-01-01", ""),
+    ("1994-01-01|0.06|24", ""),
+    ("FRANCE|GERMANY", ""),
+    ("CANADA|AMERICA|ECONOMY ANODIZED STEEL", ""),
+    ("green", ""),
+    ("1993-10-01", "LIMIT 20"),
+    ("GERMANY|0.005", ""),
+    ("MAIL|SHIP|1994-01-01", ""),
+    ("special|requests", ""),
+    ("1995-09-01", ""),
+    ("1996-01-01", ""),
+    ("Brand#45|MEDIUM POLISHED|49|14|23|45|19|3|36|9", ""),
+    ("Brand#23|LG BOX", ""),
+    ("270", "LIMIT 100"),
+    ("Brand#12|Brand#23|Brand#34|1|10|20", ""),
+    ("f|1994-01-01|CANADA", ""),
+    ("SAUDI ARABIA", "LIMIT 100"),
+    ("13|31|23|29|30|18|17", ""),
+];
 
 #[tokio::test(flavor = "multi_thread")]
-async fn all_queries_agree_with_postgresql_in_two_spreads() {
-    let (tables, oracle) = (tables(), Fixture::new().await);
-    oracle.run("pg", &format!("{}; CREATE INDEX ON lineitem (l_partkey); ANALYZE", tables.join("; "))).await;
+async fn all_queries_agree_with_postgres() {
+    let data = generate();
+    let oracle = Fixture::new().await;
+    for (table, rows) in data.iter().enumerate() {
+        let (_, columns, _) = TABLES[table];
+        load(&oracle, "pg", table, &bytewise(columns), rows).await;
+    }
+    let mut answers = Vec::new();
+    for number in 1..=22 {
+        let rows = oracle.run("pg", &statements(number).join(";")).await;
+        assert!(rows.first().is_some_and(|row| row[0] != "NULL"), "Q{number} finds nothing");
+        answers.push(rows);
+    }
     let mut failures = Vec::new();
-    for spread in [[0, 1, 2, 1, 2, 0, 1, 2], [2, 2, 0, 0, 1, 1, 1, 0]] {
+    for spread in SPREADS {
         let fixture = Fixture::new().await;
-        for (table, source) in tables.iter().zip(spread) {
-            fixture.run(SOURCES[source], table).await;
+        for (table, source) in spread.into_iter().enumerate() {
+            load(&fixture, source, table, TABLES[table].1, &data[table]).await;
         }
         let mut session = fixture.session().await;
-        for number in 1..=22 {
-            let sql = query(number);
-            let mut expected = oracle.run("pg", &sql).await;
-            let mut rows = session.try_outcome(&sql).await.map(|outcome| outcome.rows);
-            // Most of the queries leave ties, and the sources' collations differ.
-            expected.sort();
-            rows.iter_mut().for_each(|rows| rows.sort());
-            if expected.first().is_none_or(|row| row[0] == "NULL") {
-                failures.push(format!("query {number} has no rows to compare"));
-            } else if !rows.as_ref().is_ok_and(|rows| agree(rows, &expected)) {
-                failures.push(format!("query {number} in {spread:?}: {rows:?}\n  expected {expected:?}"));
+        for (number, expected) in (1..).zip(&answers) {
+            let (mut rows, mut plan) = (Vec::new(), String::new());
+            for sql in statements(number) {
+                if sql.starts_with("select") {
+                    plan = session.explain(&sql).await;
+                    let outcome = session.outcome(&sql).await;
+                    println!("Q{number} on {spread:?} moved {} rows\n{plan}", outcome.metrics.rows());
+                    rows = outcome.rows;
+                } else {
+                    session.rows(&sql).await;
+                }
+            }
+            let cells = rows.iter().flatten().zip(expected.iter().flatten());
+            let wrong = cells.into_iter().find(|(own, expected)| !is_same(own, expected));
+            if rows.len() != expected.len() || wrong.is_some() {
+                failures.push(format!("Q{number} on {spread:?}: {} rows, {wrong:?}", rows.len()));
+            }
+            if plan.contains("LoopJoin inner  (") {
+                failures.push(format!("Q{number} on {spread:?} has a cross product"));
             }
         }
     }
-    assert!(failures.is_empty(), "{}", failures.join("\n"));
+    assert!(failures.is_empty(), "{failures:#?}");
+}
+
+/// Ladle cuts a quotient off after as few as six decimals.
+fn is_same(own: &str, expected: &str) -> bool {
+    match (own.parse::<f64>(), expected.parse::<f64>()) {
+        (Ok(own), Ok(expected)) => (own - expected).abs() <= 1e-6,
+        _ => own == expected,
+    }
+}
+
+fn statements(number: i32) -> Vec<String> {
+    let (parameters, limit) = PARAMETERS[number as usize - 1];
+    let mut sql = queries::query(number).unwrap().replace("day (3)", "day").replace(":s", "");
+    // From the last, so that `:10` is not taken for `:1`.
+    for (position, value) in parameters.split('|').enumerate().collect::<Vec<_>>().into_iter().rev() {
+        sql = sql.replace(&format!(":{}", position + 1), value);
+    }
+    sql.split_terminator(';').map(|statement| format!("{} {limit}", statement.trim())).collect()
+}
+
+/// The same columns, with text that is not padded and sorts by bytes.
+fn bytewise(columns: &str) -> String {
+    let column = |column: &str| match column.split_whitespace().next().filter(|_| column.contains("char(")) {
+        Some(name) => format!("{name} text COLLATE \"C\""),
+        None => column.to_owned(),
+    };
+    columns.split(',').map(column).collect::<Vec<_>>().join(",")
+}
+
+async fn load(fixture: &Fixture, source: &str, table: usize, columns: &str, rows: &[String]) {
+    let (name, _, indexes) = TABLES[table];
+    fixture.run(source, &format!("CREATE TABLE {name} ({columns})")).await;
+    for chunk in rows.chunks(2000) {
+        fixture.run(source, &format!("INSERT INTO {name} VALUES {}", chunk.join(","))).await;
+    }
+    for (number, columns) in indexes.iter().enumerate() {
+        fixture.run(source, &format!("CREATE INDEX {name}_{number} ON {name} ({columns})")).await;
+    }
+    fixture.run(source, &format!("ANALYZE {}{name}", if source == "my" { "TABLE " } else { "" })).await;
+}
+
+/// The rows of each table, as they stand in VALUES.
+fn generate() -> [Vec<String>; 8] {
+    fn values(rows: impl Iterator<Item = impl Display>) -> Vec<String> {
+        rows.map(|row| format!("('{}')", row.to_string().trim_end_matches('|').replace('|', "','"))).collect()
+    }
+    let lists = Distributions::static_default();
+    // The standard pool of 300 MB takes longer to make than the whole test.
+    let text = &TextPool::new(1 << 20, lists);
+    [
+        values(RegionGenerator::new_with_distributions_and_text_pool(lists, text).iter()),
+        values(NationGenerator::new_with_distributions_and_text_pool(lists, text).iter()),
+        values(SupplierGenerator::new_with_distributions_and_text_pool(SCALE, 1, 1, lists, text).iter()),
+        values(CustomerGenerator::new_with_distributions_and_text_pool(SCALE, 1, 1, lists, text).iter()),
+        values(PartGenerator::new_with_distributions_and_text_pool(SCALE, 1, 1, lists, text).iter()),
+        values(PartSuppGenerator::new_with_text_pool(SCALE, 1, 1, text).iter()),
+        values(OrderGenerator::new_with_distributions_and_text_pool(SCALE, 1, 1, lists, text).iter()),
+        values(LineItemGenerator::new_with_distributions_and_text_pool(SCALE, 1, 1, lists, text).iter()),
+    ]
 }

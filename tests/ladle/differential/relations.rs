@@ -108,7 +108,7 @@ impl Writer<'_> {
             let both = [correlated, &scope].concat();
             conditions.extend(self.chance(0.25).then(|| self.condition(&both)));
         }
-        conditions.extend(self.chance(0.45).then(|| self.condition(&scope)));
+        conditions.extend(self.chance(0.4).then(|| self.condition(&scope)));
         conditions.extend((depth > 0 && self.chance(0.25)).then(|| self.subquery_test(&scope, depth - 1)));
         if !conditions.is_empty() {
             input.sql += &format!(" WHERE {}", conditions.join(" AND "));

@@ -53,7 +53,8 @@ impl Schema {
     }
 
     fn table(&self, source: &'static str, name: String, rng: &mut Random) -> Table {
-        let rows = pick(rng, &[0, 1, 6, 6, 12, 12, 12, 25, 25, 25, 40, 40, 40, 60, 60, 200]);
+        let rows =
+            pick(rng, &[0, 1, 6, 12, 12, 25, 25, 25, 25, 40, 40, 40, 40, 40, 60, 60, 60, 60, 200, 200]);
         let types = types_of(source);
         let whole: Vec<_> = types.iter().copied().filter(Type::is_whole).collect();
         let mut table = Table {
@@ -97,7 +98,7 @@ impl Schema {
         order.shuffle(rng);
         let cell = |position| {
             let n = if is_unique { position } else { (rng.random::<f64>().powi(skew) * distinct) as usize };
-            let mut value = of.kind.value(n, rng);
+            let mut value = if of.is_whole() { n.to_string() } else { of.kind.value(n, rng) };
             if can_be_negative && n > 0 && rng.random_bool(0.3) {
                 value.insert(0, '-');
             }
