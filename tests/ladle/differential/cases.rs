@@ -57,7 +57,7 @@ impl Writer<'_> {
                 (self.plain(&input, Vec::new(), 0), false, 0.9)
             }
             9..=11 => {
-                let input = self.input(joined, 0, &[]);
+                let input = self.input(joined.max(2), 0, &[]);
                 (self.grouped(&input), false, 0.3)
             }
             12 => (self.aggregate_after_limit(joined), false, 0.0),

@@ -21,8 +21,8 @@ use cases::Case;
 use trial::{OPERATORS, PARTIAL_AGGREGATE, Tally};
 use world::World;
 
-const QUICK_SEEDS: Range<u64> = 0..3;
-const QUERIES: Range<u64> = 0..60;
+const QUICK_SEEDS: Range<u64> = 0..4;
+const QUERIES: Range<u64> = 0..50;
 /// The last instalment of rows arrives before this query, under whatever the engines have cached.
 const GROWTH_AT: u64 = 20;
 

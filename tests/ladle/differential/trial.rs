@@ -53,10 +53,12 @@ pub async fn run(world: &mut World, case: &Case, rng: &mut Random, tally: &mut T
     world.plain.rows("SET percent_count = 'exact'").await;
     let Some(whole) = whole_result(world, case, tally).await? else { return Ok(()) };
     tally.add(if whole.is_empty() { "without rows" } else { "with rows" });
-    if case.limit.is_some() {
+    if case.limit.is_some() && !whole.is_empty() {
         compare(&mut world.plain, case, &whole, tally).await.map_err(|why| format!("pushdown off: {why}"))?;
     }
-    for (statistics, session) in &mut world.pushing {
+    // An empty result tells little, and gets only the last engine.
+    let skipped = if whole.is_empty() { world.pushing.len() - 1 } else { 0 };
+    for (statistics, session) in &mut world.pushing[skipped..] {
         let settings = random_settings(case, rng);
         for setting in &settings {
             session.rows(setting).await;

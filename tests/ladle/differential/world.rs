@@ -104,6 +104,6 @@ fn inflated(inner: Arc<dyn Adapter>, seed: u64) -> Arc<dyn Adapter> {
         let name: u64 = table.name.table.bytes().map(u64::from).sum();
         let rng = &mut Random::seed_from_u64(seed.wrapping_mul(10_000).wrapping_add(name));
         let rows = pick(rng, &[20, 5_000, 1_000_000, 1_000_000, 50_000_000]);
-        adapters::evenly_spread(table, rows.into(), (rows / pick(rng, &[1, 4, 100])).max(10))
+        adapters::evenly_spread(table, rows.into(), (rows / pick(rng, &[1, 4, 100, 10_000])).max(10))
     })
 }
