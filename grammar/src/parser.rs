@@ -124,13 +124,7 @@ impl StatementParser<'_> {
         } else if self.eat("RESET") {
             Ok(Statement::Reset { name: self.setting_or_all()? })
         } else if self.eat("ANALYZE") {
-            self.eat_before_name("TABLE");
-            let name = self.path("a source or a table")?;
-            let at_source = self.eat("AT");
-            if at_source {
-                self.require("SOURCE")?;
-            }
-            Ok(Statement::Analyze { name, at_source })
+            self.analyze()
         } else if ["BEGIN", "START", "COMMIT", "ROLLBACK"].iter().any(|word| self.is_at(word)) {
             let message =
                 format!("transactions are not supported: each statement has its own, and {READ_ONLY}");
@@ -179,9 +173,70 @@ impl StatementParser<'_> {
             Ok(Statement::ShowTables { source: named.then(|| self.name("a source's name")).transpose()? })
         } else if self.eat("SOURCES") {
             Ok(Statement::ShowSources)
+        } else if self.eat("HISTOGRAM") {
+            let (at, mut table) = (self.here(), self.path("a table's column")?);
+            match table.pop() {
+                Some(column) if !table.is_empty() => Ok(Statement::ShowHistogram { table, column }),
+                _ => Err(SyntaxError::new("expected SHOW HISTOGRAM source.table.column", at)),
+            }
         } else {
             Ok(Statement::Show { setting: self.setting_or_all()? })
         }
+    }
+
+    fn analyze(&mut self) -> Result<Statement> {
+        self.eat_before_name("TABLE");
+        let name = self.path("a source or a table")?;
+        let (mut columns, mut histogram, mut buckets) = (Vec::new(), None, None);
+        if self.parser.consume_token(&Token::LParen) {
+            columns = self.names("a column's name", &Token::Comma)?;
+            self.close_list()?;
+        }
+        if self.eat("WITH") {
+            if !self.parser.consume_token(&Token::LParen) {
+                return self.expected("(");
+            }
+            loop {
+                let at = self.here();
+                let is_repeated = if self.eat("HISTOGRAM") {
+                    let kind = self.option("a kind of histogram in quotes", |token| match token {
+                        Token::SingleQuotedString(kind) => Some(kind),
+                        _ => None,
+                    });
+                    histogram.replace(kind?).is_some()
+                } else if self.eat("BUCKETS") {
+                    let number = self.option("a positive whole number of buckets", |token| match token {
+                        Token::Number(digits, _) => digits.parse().ok(),
+                        _ => None,
+                    });
+                    buckets.replace(number?).is_some()
+                } else {
+                    return self.expected("histogram or buckets");
+                };
+                if is_repeated {
+                    return Err(SyntaxError::new("this option is given twice", at));
+                }
+                if !self.parser.consume_token(&Token::Comma) {
+                    break;
+                }
+            }
+            self.close_list()?;
+        }
+        let at_source = self.eat("AT");
+        if at_source {
+            self.require("SOURCE")?;
+        }
+        Ok(Statement::Analyze { name, columns, histogram, buckets, at_source })
+    }
+
+    /// `=` and a value.
+    fn option<T>(&mut self, wanted: &str, read: impl Fn(Token) -> Option<T>) -> Result<T> {
+        if !self.parser.consume_token(&Token::Eq) {
+            return self.expected("=");
+        }
+        let Some(value) = read(self.parser.peek_token().token) else { return self.expected(wanted) };
+        self.parser.advance_token();
+        Ok(value)
     }
 
     fn describe(&mut self) -> Result<Statement> {

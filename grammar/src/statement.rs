@@ -38,6 +38,13 @@ pub enum Statement {
     },
     /// `SHOW SOURCES`.
     ShowSources,
+    /// `SHOW HISTOGRAM table.column`.
+    ShowHistogram {
+        /// The table.
+        table: Vec<Name>,
+        /// Its column.
+        column: Name,
+    },
     /// `SHOW setting`.
     Show {
         /// The setting in lower case, or `None` for `SHOW ALL`.
@@ -79,10 +86,16 @@ pub enum Statement {
         /// The setting in lower case, or `None` for `RESET ALL`.
         name: Option<String>,
     },
-    /// `ANALYZE name [AT SOURCE]`.
+    /// `ANALYZE name [(columns)] [WITH (options)] [AT SOURCE]`.
     Analyze {
         /// A source or a table.
         name: Vec<Name>,
+        /// The table's columns, or none for all.
+        columns: Vec<Name>,
+        /// The kind of histogram, without its quotes.
+        histogram: Option<String>,
+        /// The number of buckets.
+        buckets: Option<u64>,
         /// Whether the source runs its own analysis.
         at_source: bool,
     },

@@ -148,7 +148,18 @@ fn catalog_statements_are_read() {
         Statement::DropView { name: name("v", false), if_exists: true }
     );
     let path = vec![name("a", false), name("B", true)];
-    assert_eq!(read("ANALYZE a.`B` AT SOURCE"), Statement::Analyze { name: path.clone(), at_source: true });
+    assert_eq!(
+        read("ANALYZE a.`B` (c) WITH (buckets = 7, histogram = 'r-acm') AT SOURCE"),
+        Statement::Analyze {
+            name: path.clone(),
+            columns: vec![name("c", false)],
+            histogram: Some("r-acm".to_owned()),
+            buckets: Some(7),
+            at_source: true
+        }
+    );
+    let column = name("c", false);
+    assert_eq!(read("SHOW HISTOGRAM a.`B`.c"), Statement::ShowHistogram { table: path.clone(), column });
     assert_eq!(read("DESCRIBE a.\"B\""), Statement::Describe(DescribeTarget::Name(path)));
     assert!(matches!(read("DESC (SELECT 1)"), Statement::Describe(DescribeTarget::Query(_))));
     assert!(matches!(read("EXPLAIN (SELECT 1)"), Statement::Explain { analyze: false, .. }));

@@ -28,6 +28,7 @@ pub(super) async fn run(task: &Task, scan: &Scan) -> Result<()> {
         rows += batch.num_rows() as u64;
         task.emit(relabel(&batch, &schema)?).await?;
     }
+    crate::statistics::note_scan(&scan.source, &query, rows);
     if let Some(bounds) = task
         .request
         .bounds

@@ -20,6 +20,7 @@ mod prune_columns;
 mod push_filters;
 mod push_tablesample;
 mod region;
+mod row_samples;
 mod sampling;
 mod statistics;
 mod to_source;

@@ -1,12 +1,19 @@
 //! Carries histograms up a plan, one node at a time.
 
-use datafusion::common::ScalarValue;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+
+use arrow::array::{Array, AsArray};
+use arrow::buffer::BooleanBuffer;
+use datafusion::common::{DFSchema, ScalarValue};
+use datafusion::logical_expr::execution_props::ExecutionProps;
+use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
 use datafusion::logical_expr::{BinaryExpr, Expr, LogicalPlan, Operator};
+use datafusion::physical_expr::create_physical_expr;
 use ladle_adapters::{CompareOp, Value};
 
 use super::{ColumnId, Join, JoinKind, Node, PlanRef, exprs, values};
 use crate::semantics;
-use crate::stats::{Estimate, Predicate};
+use crate::stats::{Estimate, Predicate, RowSample};
 
 /// The share of rows that a condition keeps when nothing is known of it.
 const UNKNOWN_EQUALITY: f64 = 0.05;
@@ -65,10 +72,28 @@ fn renamed(estimate: Estimate, definitions: &[(ColumnId, Expr)]) -> Estimate {
 }
 
 pub(crate) fn filtered(estimate: &Estimate, conditions: &[Expr]) -> Estimate {
-    match conditions {
-        [] => estimate.clone(),
-        _ => estimate.filter(&Predicate::And(conditions.iter().map(predicate).collect())),
+    let (mut tested, mut untested) = (Vec::new(), Vec::new());
+    for condition in conditions {
+        match estimate.sample().and_then(|sample| test(sample, condition)) {
+            Some(passed) => tested.push((predicate(condition), passed)),
+            None => untested.push(predicate(condition)),
+        }
     }
+    let estimate = if tested.is_empty() { estimate.clone() } else { estimate.filter_tested(&tested) };
+    if untested.is_empty() { estimate } else { estimate.filter(&Predicate::And(untested)) }
+}
+
+/// The sampled rows that pass. `None` if the condition uses another column or fails on some row.
+fn test(sample: &RowSample, condition: &Expr) -> Option<BooleanBuffer> {
+    let hash = BuildHasherDefault::<DefaultHasher>::default().hash_one(condition);
+    sample.test(hash, |batch| {
+        let schema = DFSchema::try_from(batch.schema()).ok().filter(|_| !condition.is_volatile())?;
+        let planning = PhysicalPlanningContext::default();
+        let compiled = create_physical_expr(condition, &schema, &ExecutionProps::new(), &planning).ok()?;
+        let truth = compiled.evaluate(batch).ok()?.into_array(batch.num_rows()).ok()?;
+        let truth = truth.as_boolean_opt()?;
+        Some(truth.nulls().map_or_else(|| truth.values().clone(), |known| known.inner() & truth.values()))
+    })
 }
 
 fn joined(join: &Join, left: &Estimate, right: &Estimate) -> Estimate {
@@ -87,7 +112,7 @@ fn joined(join: &Join, left: &Estimate, right: &Estimate) -> Estimate {
 }
 
 /// Casts are taken to keep a column's distribution.
-fn column(expr: &Expr) -> Option<u32> {
+pub(crate) fn column(expr: &Expr) -> Option<u32> {
     match semantics::as_cast(expr) {
         Some((operand, to)) if to.is_numeric() => column(operand),
         _ => ColumnId::of(expr).map(|id| id.0),
@@ -101,7 +126,7 @@ fn constant(expr: &Expr) -> Option<Value> {
     }
 }
 
-fn predicate(condition: &Expr) -> Predicate {
+pub(crate) fn predicate(condition: &Expr) -> Predicate {
     let not = |predicate| Predicate::Not(Box::new(predicate));
     let negated_if = |negated: bool, predicate| if negated { not(predicate) } else { predicate };
     let is_null =

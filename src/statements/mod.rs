@@ -2,6 +2,7 @@
 
 mod analyze;
 mod describe;
+mod histogram;
 mod show;
 mod views;
 
@@ -14,6 +15,7 @@ use crate::error::{Error, Position, Result};
 use crate::query;
 use crate::result::QueryResult;
 use crate::settings::{Setting, Settings};
+use crate::statistics::Analysis;
 
 pub(crate) async fn run(
     engine: &Engine,
@@ -38,6 +40,7 @@ pub(crate) async fn run(
 
         Statement::Describe(DescribeTarget::Name(name)) => return describe::named(catalog, &name).await,
         Statement::ShowTables { source } => return show::tables(catalog, source.as_ref()).await,
+        Statement::ShowHistogram { table, column } => return histogram::show(catalog, &table, &column).await,
         Statement::ShowSources => return show::sources(catalog),
         Statement::Show { setting: Some(name) } => return show::setting(settings, &name),
         Statement::Show { setting: None } => return show::all_settings(settings),
@@ -55,7 +58,10 @@ pub(crate) async fn run(
         Statement::Set { name, value } => Setting::named(&name)?.set(settings, &value)?,
         Statement::Reset { name: Some(name) } => Setting::named(&name)?.reset(settings)?,
         Statement::Reset { name: None } => *settings = Settings::default(),
-        Statement::Analyze { name, at_source } => analyze::run(catalog, &name, at_source).await?,
+        Statement::Analyze { name, columns, histogram, buckets, at_source } => {
+            let choice = analyze::choice(histogram.as_deref(), buckets)?;
+            analyze::run(catalog, &name, &columns, Analysis { at_source, choice }).await?;
+        }
         _ => return Err(Error::invalid("this statement is not supported")),
     }
     Ok(QueryResult::without_rows())

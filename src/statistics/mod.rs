@@ -1,133 +1,173 @@
 //! Gets statistics from sources, and caches them.
 //!
 //! [`load`] takes each column's histogram from the first of: the cache, the source's catalog, a
-//! bounded random sample, and the trivial histogram. [`analyze`] replaces them all, and may scan.
+//! bounded random sample, and the trivial histogram. It starts afresh when the table's size has changed
+//! a lot. [`analyze`] replaces the statistics, and may scan.
+//!
+//! What a query gets depends on that query and the data, never on which queries came before it.
 
+mod analysis;
+mod arrays;
 mod column;
 mod keyed;
 mod positions;
+mod referred;
 mod rows;
+mod sample;
+mod size;
 mod survey;
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
 use ladle_adapters::{CatalogStatistics, SourceErrorKind, SourceQuery, SourceResult, Table, Traffic};
-use serde::{Deserialize, Serialize};
 
 use crate::catalog::Source;
 use crate::error::Result;
 use crate::stats::{Histogram, Origin};
+pub(crate) use analysis::{Analysis, analyze};
+pub(crate) use arrays::array_of;
+pub(crate) use column::can_sample;
+use column::{Built, Choices};
 pub(crate) use keyed::{MAX_KEY_VALUES, load_keyed};
 pub(crate) use positions::PositionSpace;
+pub(crate) use referred::load_rows_at;
+pub(crate) use sample::TableSample;
+pub(crate) use size::note_scan;
+use size::{Change, Size};
 use survey::{Findings, Surveyor};
 
-/// The size of a table or view that nothing can be learnt about cheaply. It is large because a plan
-/// for many rows does little harm on few.
-const UNKNOWN_ROWS: f64 = 1e6;
-const SIZE_SUBJECT: &str = "rows";
+/// The columns that a query needs statistics of, by position in the table.
+#[derive(Debug, Default)]
+pub(crate) struct Wanted {
+    pub histograms: Vec<usize>,
+    pub sample: Vec<usize>,
+}
 
-#[derive(Debug, Clone)]
+#[derive(Debug)]
 pub(crate) struct TableStatistics {
     pub rows: f64,
-    /// False if `rows` is only a default.
-    pub rows_known: bool,
     /// By position in the table.
     pub columns: HashMap<usize, Arc<Histogram>>,
+    pub sample: TableSample,
 }
 
-#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
-struct Size {
-    rows: f64,
-    known: bool,
-}
-
-/// The size of a table and the histograms of these columns. It never scans a large table, and fails
-/// only if the source cannot be reached.
+/// It never scans a large table, and fails only if the source cannot be reached.
 pub(crate) async fn load(
     source: &Arc<Source>,
     table: &Arc<Table>,
-    columns: &[usize],
+    wanted: &Wanted,
     traffic: &Arc<Traffic>,
 ) -> Result<TableStatistics> {
-    let recall = |&column: &usize| Some((column, source.recall(&table.name, &subject(table, column))?));
-    let mut histograms: HashMap<usize, Arc<Histogram>> = columns.iter().filter_map(recall).collect();
-    let mut missing: Vec<_> = columns.iter().copied().filter(|c| !histograms.contains_key(c)).collect();
-    missing.sort_unstable();
-    missing.dedup();
-    let size = match source.recall::<Size>(&table.name, SIZE_SUBJECT).map(|size| *size) {
-        Some(size) if missing.is_empty() => size,
-        cached => {
-            let (size, built) =
-                gather(source, table, &missing, cached, traffic).await.map_err(|e| source.error(e))?;
-            histograms.extend(built);
-            size
-        }
-    };
-    for (column, histogram) in &histograms {
+    let loader = Loader { source, table, traffic };
+    let statistics = loader.load(wanted).await.map_err(|error| source.error(error))?;
+    for (column, histogram) in &statistics.columns {
         let (column, origin, built) = (&table.columns[*column].name, histogram.origin(), histogram.built());
         tracing::debug!(source = source.name, table = %table.name, column, ?origin, ?built, "using a histogram");
     }
-    Ok(TableStatistics { rows: size.rows, rows_known: size.known, columns: histograms })
+    Ok(statistics)
 }
 
-/// Replaces all statistics of a table: with an exact count and a new sample, or with `at_source`
-/// from the source's own new analysis as far as that goes.
-pub(crate) async fn analyze(source: &Arc<Source>, table: &Arc<Table>, at_source: bool) -> Result<()> {
-    refresh(source, table, at_source).await.map_err(|error| source.error(error))
+struct Loader<'a> {
+    source: &'a Source,
+    table: &'a Arc<Table>,
+    traffic: &'a Arc<Traffic>,
 }
 
-type Built = Vec<(usize, Arc<Histogram>)>;
-
-/// Builds and caches what the cache lacks.
-async fn gather(
-    source: &Source,
-    table: &Arc<Table>,
-    columns: &[usize],
-    cached: Option<Size>,
-    traffic: &Arc<Traffic>,
-) -> SourceResult<(Size, Built)> {
-    let catalog = read_catalog(source, table, columns).await?;
-    let listed_rows = catalog.rows.filter(|rows| rows.is_finite() && *rows > 0.0);
-    // A source that has analyzed a table has counted it well. Otherwise its figure is a rough guess.
-    let analyzed = catalog.columns.get(&0).is_some_and(|column| column.null_fraction.is_some());
-    let settled = cached.or(listed_rows.filter(|_| analyzed).map(|rows| Size { rows, known: true }));
-
-    let unlisted = column::to_sample(table, columns, &catalog);
-    let mut findings = Some(Findings::default());
-    // A table whose size an earlier glance could not tell will not yield a sample either.
-    if settled.is_none_or(|size| size.known && !unlisted.is_empty()) {
-        let mut surveyor = Surveyor::open(source, table, traffic).await?;
-        findings = tolerate(surveyor.glance(&unlisted, listed_rows).await)?;
+impl Loader<'_> {
+    async fn load(&self, wanted: &Wanted) -> SourceResult<TableStatistics> {
+        let Self { source, table, .. } = *self;
+        let mut size = Size::recall(source, table);
+        if let Some(known) = size.clone()
+            && let Some(change) = known.change(source, table).await?
+        {
+            size = self.start_afresh(change).await?.or(size);
+        }
+        let cached: HashMap<_, _> =
+            column::recall(source, table, wanted.histograms.iter().copied()).collect();
+        let missing = sorted(wanted.histograms.iter().copied().filter(|column| !cached.contains_key(column)));
+        let mut statistics = match (size, sample::recall(source, table, &wanted.sample)) {
+            (Some(size), Ok(sample)) if missing.is_empty() => {
+                TableStatistics { rows: size.rows, columns: HashMap::new(), sample }
+            }
+            (size, sample) => self.gather(size, &missing, sample).await?,
+        };
+        statistics.columns.extend(cached);
+        Ok(statistics)
     }
-    let (failed, findings) = (findings.is_none(), findings.unwrap_or_default());
-    let rows = findings.rows.or(listed_rows);
-    let size = settled.unwrap_or(Size { rows: rows.unwrap_or(UNKNOWN_ROWS), known: rows.is_some() });
-    let built = column::histograms(table, columns, size.rows, &catalog, Origin::Catalog, findings);
-    // The cause of a failure, such as a lock, may be gone by the next statement.
-    if !failed {
-        remember(source, table, cached.is_none().then_some(size), &built);
+
+    /// Builds and caches what the cache lacks. `sample` is the cached one, or the columns to read.
+    async fn gather(
+        &self,
+        cached: Option<Arc<Size>>,
+        columns: &[usize],
+        sample: Result<TableSample, Vec<usize>>,
+    ) -> SourceResult<TableStatistics> {
+        let Self { source, table, .. } = *self;
+        let catalog = read_catalog(source, table, columns).await?;
+        // A source that has analyzed a table has counted it well. Otherwise its figure is a rough guess.
+        let analyzed = catalog.columns.get(&0).is_some_and(|column| column.null_fraction.is_some());
+        let listed = Size::new(None, catalog.rows);
+        let settled = cached.clone().or_else(|| (analyzed && listed.known).then(|| Arc::new(listed)));
+
+        let choices = Choices::recall(source, table);
+        let outdated = cached.as_ref().is_some_and(|size| size.after_change);
+        let unlisted = column::to_sample(table, columns, Some(&catalog).filter(|_| !outdated), &choices);
+        let to_read = sorted(unlisted.iter().chain(sample.as_ref().err().into_iter().flatten()).copied());
+        let mut findings = Some(Findings::default());
+        // A table whose size an earlier glance could not tell will not yield a sample either.
+        if settled.as_ref().is_none_or(|size| size.known && !to_read.is_empty()) {
+            findings = self.glance(&to_read, &catalog).await?;
+        }
+        let (failed, mut findings) = (findings.is_none(), findings.unwrap_or_default());
+        let size = settled.unwrap_or_else(|| Arc::new(Size::new(findings.rows, catalog.rows)));
+        let sample = match sample {
+            Ok(sample) => sample,
+            Err(_) if failed => TableSample::default(),
+            Err(columns) => sample::remember(source, table, &columns, &findings),
+        };
+        findings.values.retain(|column, _| unlisted.contains(column));
+        let built =
+            column::histograms(table, columns, size.rows, (&catalog, Origin::Catalog), &findings, &choices);
+        // The cause of a failure, such as a lock, may be gone by the next statement.
+        if !failed {
+            if cached.is_none() {
+                size.remember(source, table);
+            }
+            column::remember(source, table, &built);
+        }
+        Ok(TableStatistics { rows: size.rows, columns: built.into_iter().collect(), sample })
     }
-    Ok((size, built))
+
+    /// Drops what is known of a table that has changed, and measures it again. `None` if that failed.
+    async fn start_afresh(&self, change: Change) -> SourceResult<Option<Arc<Size>>> {
+        let Self { source, table, .. } = *self;
+        tracing::debug!(source = source.name, table = %table.name, "refreshing statistics");
+        let catalog = read_catalog(source, table, &[]).await?;
+        let Some(findings) = self.glance(&[], &catalog).await? else { return Ok(None) };
+        // Where no new sample can be had without a scan, old histograms are better than none.
+        let kept = 0..if findings.rows.is_none() { table.columns.len() } else { 0 };
+        let (kept, choices): (Built, _) =
+            (column::recall(source, table, kept).collect(), Choices::recall(source, table));
+        source.forget(&table.name);
+        choices.remember(source, table);
+        column::remember(source, table, &kept);
+        let size = Arc::new(Size::new(findings.rows, catalog.rows).after(change));
+        size.remember(source, table);
+        Ok(Some(size))
+    }
+
+    async fn glance(&self, columns: &[usize], catalog: &CatalogStatistics) -> SourceResult<Option<Findings>> {
+        let mut surveyor = Surveyor::open(self.source, self.table, self.traffic).await?;
+        tolerate(surveyor.glance(columns, catalog.rows.filter(|rows| rows.is_finite() && *rows > 0.0)).await)
+    }
 }
 
-async fn refresh(source: &Source, table: &Arc<Table>, at_source: bool) -> SourceResult<()> {
-    let columns: Vec<_> = (0..table.columns.len()).collect();
-    let mut catalog = CatalogStatistics::default();
-    if at_source {
-        source.adapter.analyze_at_source(table).await?;
-        catalog = read_catalog(source, table, &columns).await?;
-    }
-    let mut surveyor = Surveyor::open(source, table, &Arc::default()).await?;
-    let findings = surveyor.study(&column::to_sample(table, &columns, &catalog)).await?;
-    let size = Size { rows: findings.rows.unwrap_or(UNKNOWN_ROWS), known: findings.rows.is_some() };
-    source.forget(&table.name);
-    for (subject, histogram) in keyed::of_all_pairs(table, &findings.values) {
-        source.remember(&table.name, &subject, Arc::new(histogram));
-    }
-    let built = column::histograms(table, &columns, size.rows, &catalog, Origin::SourceAnalysis, findings);
-    remember(source, table, Some(size), &built);
-    Ok(())
+fn sorted(columns: impl Iterator<Item = usize>) -> Vec<usize> {
+    let mut columns: Vec<_> = columns.collect();
+    columns.sort_unstable();
+    columns.dedup();
+    columns
 }
 
 /// Always asks about the first column too, which tells whether the table was ever analyzed.
@@ -151,19 +191,10 @@ fn tolerate<T>(result: SourceResult<T>) -> SourceResult<Option<T>> {
     }
 }
 
-fn remember(source: &Source, table: &Table, size: Option<Size>, built: &Built) {
-    if let Some(size) = size {
-        source.remember(&table.name, SIZE_SUBJECT, Arc::new(size));
-    }
-    for (column, histogram) in built {
-        source.remember(&table.name, &subject(table, *column), histogram.clone());
-    }
-}
-
-/// By name and type, so that a kept histogram does not pass to another column after ALTER TABLE.
-fn subject(table: &Table, column: usize) -> String {
+/// By name and type, so that what is kept of a column does not pass to another after ALTER TABLE.
+fn subject(what: &str, table: &Table, column: usize) -> String {
     let column = &table.columns[column];
-    format!("histogram {} {}", column.name, column.source_type)
+    format!("{what} {} {}", column.name, column.source_type)
 }
 
 fn runs(source: &Source, query: &SourceQuery) -> bool {

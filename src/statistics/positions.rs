@@ -93,13 +93,6 @@ impl PositionSpace {
         value.map_or(Value::Null, Value::Int)
     }
 
-    pub fn index_of(&self, value: &Value) -> Option<u128> {
-        let Value::Int(value) = value else { return None };
-        let (range, before) =
-            self.ranges.get(self.ranges.partition_point(|(range, _)| range.end() < value))?;
-        range.contains(value).then(|| before + value.abs_diff(*range.start()))
-    }
-
     /// The query for the rows at these distinct indexes, with the position as its only output so far.
     pub fn rows_at(&self, table: &Arc<Table>, indexes: impl IntoIterator<Item = u128>) -> SourceQuery {
         lookup(table, &self.expr, indexes.into_iter().map(|index| vec![self.value_at(index)]).collect())
@@ -122,10 +115,6 @@ mod tests {
         let space = PositionSpace::from_ranges(Expr::RowId { table: 0 }, [-2..=0, 7..=7, 10..=11]);
         let values: Vec<_> = (0..space.len()).map(|index| space.value_at(index)).collect();
         assert_eq!(values, [-2, -1, 0, 7, 10, 11].map(Value::Int));
-        for (index, value) in values.iter().enumerate() {
-            assert_eq!(space.index_of(value), Some(index as u128));
-        }
-        assert_eq!([-3, 1, 8, 12].map(|value| space.index_of(&Value::Int(value))), [None; 4]);
         assert_eq!(space.value_at(6), Value::Null);
     }
 

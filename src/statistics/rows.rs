@@ -14,7 +14,7 @@ use super::runs;
 use crate::catalog::Source;
 
 /// Text is cut to this many characters, so that a column of documents costs no more than one of names.
-const TEXT_PREFIX: usize = 256;
+pub(super) const TEXT_PREFIX: usize = 256;
 
 /// Fixed, so that the same data gives the same statistics.
 pub(super) fn seeded_rng() -> ChaCha8Rng {

@@ -6,13 +6,17 @@ use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
+use arrow::datatypes::DataType;
 use futures::TryStreamExt;
-use ladle_adapters::{Expr, Reader, SourceQuery, SourceResult, Table, TableKind, Traffic, Value};
+use ladle_adapters::{
+    AggregateFunction, Expr, Reader, SortKey, SourceQuery, SourceResult, Table, TableKind, Traffic, Value,
+};
 use rand::RngExt;
 
 use super::rows::{self, Keep, Rows};
-use super::{PositionSpace, runs};
+use super::{PositionSpace, runs, tolerate};
 use crate::catalog::Source;
+use crate::stats::{Counts, MAX_BUCKETS};
 
 /// The rows of a first sample, and of the sample that ANALYZE takes.
 const GLANCE_ROWS: usize = 3_000;
@@ -33,12 +37,14 @@ pub(super) struct Findings {
     pub rows: Option<f64>,
     /// The values of a simple random sample, by column.
     pub values: HashMap<usize, Vec<Value>>,
+    /// What the source has counted, by column.
+    pub counts: HashMap<usize, Counts>,
 }
 
 impl From<Rows> for Findings {
     /// For a read that saw every row.
     fn from(rows: Rows) -> Self {
-        Self { rows: Some(rows.seen as f64), values: rows.values }
+        Self { rows: Some(rows.seen as f64), values: rows.values, ..Self::default() }
     }
 }
 
@@ -92,7 +98,7 @@ impl<'a> Surveyor<'a> {
             };
             if runs(self.source, &query) {
                 let sample = self.read(&query, columns, Keep::Reservoir(2 * STUDY_ROWS)).await?;
-                return Ok(Findings { rows, values: sample.values });
+                return Ok(Findings { rows, values: sample.values, ..Findings::default() });
             }
         }
         Ok(self.read(&scan, columns, Keep::Reservoir(STUDY_ROWS)).await?.into())
@@ -143,7 +149,11 @@ impl<'a> Surveyor<'a> {
         let measured = if density == 1.0 { positions } else { positions * hits / tries };
         let error = measured * ((1.0 - hits / tries) * (1.0 - tries / positions) / hits).sqrt();
         let plausible = |listed: &f64| density < 1.0 && (listed - measured).abs() < 2.0 * error;
-        Ok(Findings { rows: Some(listed_rows.filter(plausible).unwrap_or(measured)), values: sample.values })
+        Ok(Findings {
+            rows: Some(listed_rows.filter(plausible).unwrap_or(measured)),
+            values: sample.values,
+            ..Findings::default()
+        })
     }
 
     /// Reads all rows, unless they are many. The first rows of many are no sample, and are dropped.
@@ -168,15 +178,61 @@ impl<'a> Surveyor<'a> {
         let mut query = SourceQuery::scan(self.table.clone());
         query.group_by = Some(Vec::new());
         query.outputs = vec![Expr::count_rows().into()];
-        if !runs(self.source, &query) {
-            return Ok(None);
+        Ok(self.answer(&query).await?.first().and_then(|row| number(&row[0])))
+    }
+
+    /// Has the source count the distinct and the heaviest values of the columns whose sample leaves
+    /// them in doubt. Each costs it two more scans.
+    pub async fn count_values(&mut self, findings: &mut Findings) -> SourceResult<()> {
+        let stored = matches!(self.table.kind, TableKind::Table | TableKind::MaterializedView);
+        for (&column, values) in &findings.values {
+            let is_partial = findings.rows.is_some_and(|rows| rows > values.len() as f64);
+            if stored && is_partial && is_worth_counting(&self.table.columns[column].data_type, values) {
+                let counts = tolerate(self.counts(column).await)?.flatten();
+                findings.counts.extend(counts.map(|counts| (column, counts)));
+            }
         }
-        let result: Vec<_> = self.reader.read(&query).await?.try_collect().await?;
-        let row = result.iter().find(|batch| batch.num_rows() > 0);
-        Ok(match row.and_then(|batch| Value::from_array(batch.columns().first()?, 0)) {
-            Some(Value::Int(rows)) => Some(rows as f64),
-            _ => None,
-        })
+        Ok(())
+    }
+
+    async fn counts(&mut self, column: usize) -> SourceResult<Option<Counts>> {
+        let column = Expr::Column { table: 0, column };
+        let mut query = SourceQuery::scan(self.table.clone());
+        query.group_by = Some(Vec::new());
+        query.outputs = [false, true]
+            .map(|distinct| {
+                let (function, argument) = (AggregateFunction::Count, Some(Box::new(column.clone())));
+                Expr::Aggregate { function, argument, distinct, data_type: DataType::Int64 }.into()
+            })
+            .into();
+        let totals = self.answer(&query).await?;
+        let Some((values, distinct)) = totals.first().and_then(|row| number(&row[0]).zip(number(&row[1])))
+        else {
+            return Ok(None);
+        };
+        query.outputs = vec![column.clone().into(), Expr::count_rows().into()];
+        query.group_by = Some(vec![column]);
+        query.order_by = vec![SortKey::new(Expr::count_rows(), true, false)];
+        query.limit = Some(MAX_BUCKETS as u64);
+        let rows = self.answer(&query).await?;
+        // Which of the values that tie at the limit are returned is up to the source.
+        let tied = rows.get(MAX_BUCKETS - 1).and_then(|row| number(&row[1])).unwrap_or(0.0);
+        let counted = rows.iter().filter_map(|row| Some((row[0].clone(), number(&row[1])?)));
+        let mut heaviest: Vec<_> = counted.filter(|(value, rows)| !value.is_null() && *rows > tied).collect();
+        heaviest.sort_by(|a, b| a.0.cmp(&b.0));
+        Ok(Some(Counts { values, distinct, heaviest }))
+    }
+
+    /// The rows of a short result, or none if the source cannot run the query.
+    async fn answer(&mut self, query: &SourceQuery) -> SourceResult<Vec<Vec<Value>>> {
+        if !runs(self.source, query) {
+            return Ok(Vec::new());
+        }
+        let batches: Vec<_> = self.reader.read(query).await?.try_collect().await?;
+        let rows = batches.iter().flat_map(|batch| {
+            (0..batch.num_rows()).filter_map(|row| crate::plan::values::key_at(batch.columns(), row))
+        });
+        Ok(rows.collect())
     }
 
     /// The query for the rows at so many random positions, of which the space has at least as many.
@@ -194,6 +250,22 @@ impl<'a> Surveyor<'a> {
     async fn read(&mut self, query: &SourceQuery, columns: &[usize], keep: Keep) -> SourceResult<Rows> {
         rows::read(self.source, self.reader.as_mut(), query, columns, keep).await
     }
+}
+
+/// Whether a column could be a key, and its sample has both repeated values and values met only once.
+fn is_worth_counting(data_type: &DataType, sample: &[Value]) -> bool {
+    let is_cut = |value: &Value| matches!(value, Value::Text(text) if text.len() >= rows::TEXT_PREFIX);
+    let mut met: HashMap<&Value, usize> = HashMap::new();
+    sample.iter().filter(|value| !value.is_null()).for_each(|value| *met.entry(value).or_default() += 1);
+    (data_type.is_integer()
+        || matches!(data_type, DataType::Date32 | DataType::Utf8 | DataType::Decimal128(_, 0)))
+        && !sample.iter().any(is_cut)
+        && met.values().any(|rows| *rows == 1)
+        && met.values().any(|rows| *rows > 1)
+}
+
+fn number(value: &Value) -> Option<f64> {
+    if let Value::Int(number) = value { Some(*number as f64) } else { None }
 }
 
 /// How many positions to try for about `wanted` rows.

@@ -25,6 +25,13 @@ pub(super) struct Side<'a> {
     pub rows: f64,
 }
 
+impl Side<'_> {
+    /// A common value with less than one row may not be there at all.
+    fn listed(&self, fraction: f64) -> Mass {
+        Mass { fraction, distinct: chance(fraction * self.rows * (1.0 + 1e-9)), pool: 1.0 }
+    }
+}
+
 /// What the histogram of a match counts.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Counting {
@@ -99,16 +106,20 @@ impl<'a> Matcher<'a> {
         if placed {
             self.match_buckets(&mut regions);
         } else {
-            self.result.histogram.unplaced = self.match_parts(&mut regions, [(0, 1.0); 2], None);
+            self.result.histogram.unplaced = self.match_parts(&mut regions, [(0, 1.0, 1.0); 2], None);
         }
         for (value, listed) in listed {
             let masses = match listed {
-                Listed::Both(fractions) => fractions.map(|fraction| Mass::new(fraction, 1.0)),
+                Listed::Both(fractions) => [0, 1].map(|side| self.sides[side].listed(fractions[side])),
                 Listed::One { side, fraction, other_region } => {
                     let region = &regions[1 - side][other_region];
                     let pool = self.pool(region.mass.pool.max(region.visitors + region.rivals), region.room);
                     let mut masses = [region.mass.part(1.0 / pool.max(1.0)); 2];
-                    masses[side] = Mass::new(fraction, 1.0);
+                    if placed {
+                        masses[1 - side].fraction *=
+                            histograms[1 - side].buckets[other_region].density_between(value, value);
+                    }
+                    masses[side] = self.sides[side].listed(fraction);
                     masses
                 }
             };
@@ -164,23 +175,43 @@ impl<'a> Matcher<'a> {
                     None if bucket.low == bucket.high => 1.0,
                     None => chance(bucket.position(high) - bucket.position(low)),
                 };
-                let mass = self.match_parts(regions, [(i, overlap(a)), (j, overlap(b))], room);
-                self.result.histogram.buckets.push(Bucket { low: low.clone(), high: high.clone(), mass });
+                let part =
+                    |index, bucket: &Bucket| (index, overlap(bucket), bucket.density_between(low, high));
+                let mut mass = self.match_parts(regions, [part(i, a), part(j, b)], room);
+                let mut tilt = 0.0;
+                if (a.tilt != 0.0 || b.tilt != 0.0) && self.counting == Counting::Pairs {
+                    let [a, b] = [a, b].map(|bucket| bucket.part(low.clone(), high.clone(), 1.0).tilt);
+                    // The mean of a product of two lines exceeds the product of their means by this.
+                    let gain = a * b / 3.0;
+                    self.result.selectivity += mass.fraction * gain;
+                    (mass.fraction, tilt) =
+                        (mass.fraction * (1.0 + gain), ((a + b) / (1.0 + gain)).clamp(-1.0, 1.0));
+                }
+                self.result.histogram.buckets.push(Bucket {
+                    low: low.clone(),
+                    high: high.clone(),
+                    mass,
+                    tilt,
+                });
             }
             if left_ends_first { i += 1 } else { j += 1 }
         }
     }
 
-    /// Matches a share of one region of each side.
+    /// Matches a part of one region of each side: its index, its share of the values, and their density.
     fn match_parts(
         &mut self,
         regions: &mut [Vec<Region>; 2],
-        parts: [(usize, f64); 2],
+        parts: [(usize, f64, f64); 2],
         room: Option<f64>,
     ) -> Mass {
-        let masses = [0, 1].map(|side| regions[side][parts[side].0].mass.part(parts[side].1));
+        let masses = [0, 1].map(|side| {
+            let (index, part, density) = parts[side];
+            let mass = regions[side][index].mass.part(part);
+            Mass { fraction: mass.fraction * density, ..mass }
+        });
         let mut pool = 0f64;
-        for (side, (index, part)) in parts.into_iter().enumerate() {
+        for (side, (index, part, _)) in parts.into_iter().enumerate() {
             let (region, other) = (&mut regions[side][index], masses[1 - side]);
             region.rivals += other.pool;
             pool = pool.max(other.pool + region.visitors * part);

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 
 use super::align::Side;
+use super::keys::Key;
+use super::row_sample::Sampled;
 use super::{ColumnFacts, Histogram, count, share};
 
 /// What a result is expected to hold. Columns are named by ids that the caller chooses, and one that
@@ -11,6 +13,8 @@ use super::{ColumnFacts, Histogram, count, share};
 pub(crate) struct Estimate {
     pub rows: f64,
     pub(super) columns: Arc<Vec<Column>>,
+    pub(super) keys: Arc<Vec<Key>>,
+    pub(super) sample: Option<Sampled>,
 }
 
 /// A histogram, and what has happened to its rows since. An operator that drops rows whatever their
@@ -25,35 +29,47 @@ pub(super) struct Column {
     pub rows: f64,
     /// The share of them that are left.
     pub kept: f64,
+    /// The rows of the table that it came from, or of the smallest after a join.
+    pub stored: f64,
 }
 
 impl Column {
     pub fn new(id: u32, histogram: Arc<Histogram>, rows: f64) -> Self {
-        Self { id, class: id, histogram, rows, kept: 1.0 }
+        Self { id, class: id, histogram, rows, kept: 1.0, stored: rows }
     }
 
     /// The distinct values that still have a row.
     pub fn distinct(&self) -> f64 {
-        let survival = |rows: f64| match self.kept {
-            1.0 => rows.min(1.0),
-            kept => rows.min(1.0) * -(rows.max(1.0) * (-kept).ln_1p()).exp_m1(),
-        };
-        // The tolerance keeps a value with exactly one row from losing a part of it to rounding.
-        let common = self.histogram.common().iter().map(|(_, f)| survival(f * self.rows * (1.0 + 1e-9)));
-        let rest = self.histogram.uncommon();
-        let rows_per_value = (rest.fraction * self.rows / rest.distinct).max(1.0);
-        common.sum::<f64>() + count(rest.distinct * survival(rows_per_value))
+        self.distinct_after(self.kept)
     }
 
     pub fn side(&self) -> Side<'_> {
-        let present = if self.kept < 1.0 { share(self.distinct(), self.histogram.distinct()) } else { 1.0 };
+        let present = if self.kept < 1.0 { share(self.distinct(), self.distinct_after(1.0)) } else { 1.0 };
         Side { histogram: &self.histogram, present, rows: self.rows }
+    }
+
+    fn distinct_after(&self, kept: f64) -> f64 {
+        // The tolerance keeps a value with exactly one row from losing a part of it to rounding.
+        let common =
+            self.histogram.common().iter().map(|(_, f)| survival(f * self.rows * (1.0 + 1e-9), kept));
+        let rest = self.histogram.uncommon();
+        let rows_per_value = (rest.fraction * self.rows / rest.distinct).max(1.0);
+        common.sum::<f64>() + count(rest.distinct * survival(rows_per_value, kept))
+    }
+}
+
+/// The chance that a value with so many rows has one left, when each is kept with this chance.
+pub(super) fn survival(rows: f64, kept: f64) -> f64 {
+    match () {
+        () if rows <= 1.0 + 1e-6 => rows.min(1.0) * kept,
+        () if kept == 1.0 || rows * kept > 20.0 => 1.0,
+        () => -(rows * (-kept).ln_1p()).exp_m1(),
     }
 }
 
 impl Estimate {
     pub fn new(rows: f64) -> Self {
-        Self { rows: count(rows), columns: Arc::default() }
+        Self { rows: count(rows), columns: Arc::default(), keys: Arc::default(), sample: None }
     }
 
     /// Adds or replaces a column, whose histogram describes all of these rows.
@@ -82,6 +98,10 @@ impl Estimate {
     /// The number of distinct combinations of these columns, with NULL as a value.
     pub fn distinct(&self, ids: &[u32]) -> f64 {
         let rows = count(self.rows);
+        if self.unique_key(ids).is_some() {
+            return rows;
+        }
+        let (ids, allowed) = self.independent(ids);
         let mut classes = Vec::new();
         let (mut combinations, mut most) = (1.0, 1f64);
         for column in ids.iter().map(|id| self.column(*id)) {
@@ -92,6 +112,7 @@ impl Estimate {
                 (combinations, most) = (count(combinations * distinct), most.max(distinct));
             }
         }
+        let combinations = combinations.min(allowed.max(1.0));
         // Each row falls on one of the combinations at random.
         let occupied = combinations * -(-rows / combinations).exp_m1();
         occupied.max(most).min(rows)
@@ -111,13 +132,16 @@ impl Estimate {
                 *column = Column { histogram, rows, kept: 1.0, ..*column };
             }
         }
-        Self { rows, columns: Arc::new(columns) }
+        Self { columns: Arc::new(columns), ..Self::new(rows) }.with_key(&self.independent(ids).0)
     }
 
     /// A random subset of the rows, or the same values more often.
     pub fn scaled_to(&self, rows: f64) -> Self {
         let mut scaled = self.clone();
         scaled.thin(share(count(rows), self.rows));
+        if rows > self.rows {
+            scaled.repeat_rows();
+        }
         scaled.rows = count(rows);
         scaled
     }

@@ -5,7 +5,7 @@ use std::time::SystemTime;
 use ladle_adapters::Value;
 use serde::{Deserialize, Serialize};
 
-use super::{axis, chance, share};
+use super::{Kind, axis, chance, share};
 
 /// Common values with their own frequencies, and buckets for the rest. All fractions are of all
 /// rows, and sum to 1.
@@ -32,6 +32,8 @@ pub(super) struct Traits {
     pub guessed: bool,
     pub width: Option<f64>,
     pub origin: Origin,
+    #[serde(default)]
+    pub kind: Kind,
     pub built: SystemTime,
 }
 
@@ -54,6 +56,10 @@ pub(super) struct Bucket {
     pub low: Value,
     pub high: Value,
     pub mass: Mass,
+    /// How much more frequent than average values are at the high end, and less so at the low end.
+    /// It is within -1..=1, and 0 except in a T-ACM.
+    #[serde(default)]
+    pub tilt: f64,
 }
 
 /// Rows that are spread evenly over some values.
@@ -92,6 +98,42 @@ impl Mass {
 }
 
 impl Bucket {
+    pub fn new(low: Value, high: Value, mass: Mass) -> Self {
+        Self { low, high, mass, tilt: 0.0 }
+    }
+
+    /// The frequency of values at a position, as a multiple of the average.
+    pub fn density(&self, position: f64) -> f64 {
+        1.0 + self.tilt * (2.0 * position - 1.0)
+    }
+
+    /// The same for the values of a range.
+    pub fn density_between(&self, low: &Value, high: &Value) -> f64 {
+        if self.tilt == 0.0 {
+            1.0
+        } else {
+            self.density(f64::midpoint(self.position(low), self.position(high)))
+        }
+    }
+
+    /// The part within a range, which has this share of the values.
+    pub fn part(&self, low: Value, high: Value, share: f64) -> Self {
+        let (mut mass, mut tilt) = (self.mass.part(share), 0.0);
+        if self.tilt != 0.0 {
+            let density = self.density_between(&low, &high);
+            mass.fraction *= density;
+            tilt = self.tilt.signum()
+                * super::share(self.tilt.abs() * (self.position(&high) - self.position(&low)), density);
+        }
+        Self { low, high, mass, tilt }
+    }
+
+    /// The position that this share of the rows lie below.
+    fn position_of(&self, share: f64) -> f64 {
+        let start = 1.0 - self.tilt;
+        super::share(2.0 * share, start + (start * start + 4.0 * self.tilt * share).max(0.0).sqrt())
+    }
+
     pub fn position(&self, value: &Value) -> f64 {
         axis::position(&self.low, &self.high, value)
     }
@@ -119,6 +161,10 @@ impl Histogram {
 
     pub fn origin(&self) -> Origin {
         self.traits.origin
+    }
+
+    pub fn kind(&self) -> Kind {
+        self.traits.kind
     }
 
     pub fn built(&self) -> SystemTime {
@@ -155,9 +201,10 @@ impl Histogram {
             loop {
                 let next = common.next_if(|(value, _)| axis::compare(value, &bucket.high).is_le());
                 let reach = next.map_or(1.0, |(value, _)| bucket.position(value));
+                let reach = reach * bucket.density(reach / 2.0);
                 let stretch = (reach - passed) * bucket.mass.fraction;
                 if stretch > 0.0 && wanted <= stretch {
-                    let position = passed + share(wanted, bucket.mass.fraction);
+                    let position = bucket.position_of(passed + share(wanted, bucket.mass.fraction));
                     return Some(axis::interpolate(&bucket.low, &bucket.high, position));
                 }
                 (wanted, passed) = (wanted - stretch, reach);
@@ -194,6 +241,14 @@ impl Histogram {
     pub(super) fn common_fraction(&self, value: &Value) -> Option<f64> {
         let found = self.common.binary_search_by(|(common, _)| axis::compare(common, value));
         found.ok().map(|index| self.common[index].1)
+    }
+
+    /// The share of rows that have a value, if it is among those that have a place.
+    pub(super) fn fraction_of(&self, value: &Value) -> f64 {
+        let in_bucket = || self.bucket_of(value).map(|index| &self.buckets[index]);
+        self.common_fraction(value).unwrap_or_else(|| {
+            in_bucket().map_or(0.0, |bucket| bucket.mass.per_value() * bucket.density_between(value, value))
+        })
     }
 
     /// The position of the first bucket whose range holds a value.
@@ -257,14 +312,14 @@ impl Histogram {
         self.buckets.dedup_by(|next, kept| {
             let merge = kept.mass.fraction + next.mass.fraction <= depth;
             if merge {
-                kept.mass = kept.mass.plus(next.mass);
+                (kept.mass, kept.tilt) = (kept.mass.plus(next.mass), 0.0);
                 std::mem::swap(&mut kept.high, &mut next.high);
             }
             merge
         });
     }
 
-    fn fractions(&mut self) -> impl Iterator<Item = &mut f64> {
+    pub(super) fn fractions(&mut self) -> impl Iterator<Item = &mut f64> {
         let common = self.common.iter_mut().map(|(_, fraction)| fraction);
         let buckets = self.buckets.iter_mut().map(|bucket| &mut bucket.mass.fraction);
         common.chain(buckets).chain([&mut self.null_fraction, &mut self.unplaced.fraction])

@@ -56,6 +56,7 @@ impl Histogram {
         for bucket in &self.buckets {
             let (low, high) = if rising { (&bucket.low, &bucket.high) } else { (&bucket.high, &bucket.low) };
             let mut bucket = Bucket { low: image(low), high: image(high), ..*bucket };
+            bucket.tilt *= if rising { 1.0 } else { -1.0 };
             if bucket.low == bucket.high {
                 mapped.common.push((bucket.low, bucket.mass.fraction));
                 continue;

@@ -42,7 +42,9 @@ impl Histogram {
     fn keep_points<'a>(&self, points: impl Iterator<Item = &'a Value>, mass: Mass, kept: &mut Self) {
         let points: Vec<_> = points.filter(|value| self.common_fraction(value).is_none()).collect();
         let fraction = mass.per_value().min(mass.fraction / points.len() as f64);
-        kept.common.extend(points.into_iter().map(|value| (value.clone(), fraction)));
+        let density =
+            |value| self.bucket_of(value).map_or(1.0, |at| self.buckets[at].density_between(value, value));
+        kept.common.extend(points.into_iter().map(|value| (value.clone(), fraction * density(value))));
     }
 
     fn part_of(&self, bucket: &Bucket, range: &Range) -> Bucket {
@@ -58,10 +60,10 @@ impl Histogram {
             cut => cut.value().unwrap_or(&bucket.high).clone(),
         };
         let share = self.share_below(bucket, &range.to) - self.share_below(bucket, &range.from);
-        Bucket { low, high, mass: bucket.mass.part(chance(share)) }
+        bucket.part(low, high, chance(share))
     }
 
-    /// The share of a bucket's rows below a cut. The cut's own value has as many as any other.
+    /// The share of a bucket's values below a cut.
     fn share_below(&self, bucket: &Bucket, cut: &Cut) -> f64 {
         let value = match cut.value() {
             _ if cut.precedes(&bucket.low) => return 0.0,

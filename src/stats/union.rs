@@ -75,6 +75,7 @@ fn overlay(buckets: &[(&Bucket, Mass)]) -> Vec<Bucket> {
         low: pair[0].clone(),
         high: pair[pair.len() - 1].clone(),
         mass: Mass::default(),
+        tilt: 0.0,
     };
     let mut cut: Vec<_> = ends.windows(ends.len().clamp(1, 2)).map(between).collect();
     for (bucket, mass) in buckets {
@@ -85,7 +86,9 @@ fn overlay(buckets: &[(&Bucket, Mass)]) -> Vec<Bucket> {
         }
         for piece in cut[first..].iter_mut().take_while(|piece| piece.low < bucket.high) {
             let part = chance(bucket.position(&piece.high) - bucket.position(&piece.low));
-            piece.mass = overlaid(piece.mass, mass.part(part));
+            let mut mass = mass.part(part);
+            mass.fraction *= bucket.density_between(&piece.low, &piece.high);
+            piece.mass = overlaid(piece.mass, mass);
         }
     }
     cut

@@ -4,6 +4,7 @@ mod bank;
 mod catalog;
 mod cli;
 mod differential;
+mod estimation;
 mod library;
 mod restarts;
 mod sampling;

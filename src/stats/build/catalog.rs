@@ -98,7 +98,7 @@ fn usable_parts(catalog: &CatalogHistogram) -> (BTreeMap<Value, f64>, Vec<Bucket
             add_common(low, *fraction);
         } else if fits(low) && fits(high) && chance(*fraction) > 0.0 {
             let mass = Mass::new(chance(*fraction), distinct.map_or(0.0, count));
-            buckets.push(Bucket { low: low.clone(), high: high.clone(), mass });
+            buckets.push(Bucket::new(low.clone(), high.clone(), mass));
         }
     }
     buckets.sort_by(|a, b| a.low.cmp(&b.low));
@@ -111,7 +111,7 @@ fn usable_parts(catalog: &CatalogHistogram) -> (BTreeMap<Value, f64>, Vec<Bucket
 /// still an evenly drawn sample of the values, so new buckets run from each to the next in our order.
 fn reordered(buckets: Vec<Bucket>) -> Vec<Bucket> {
     let mut ends: BTreeMap<Value, f64> = BTreeMap::new();
-    for Bucket { low, high, mass } in buckets {
+    for Bucket { low, high, mass, .. } in buckets {
         *ends.entry(low).or_default() += mass.fraction / 2.0;
         *ends.entry(high).or_default() += mass.fraction / 2.0;
     }
@@ -122,6 +122,7 @@ fn reordered(buckets: Vec<Bucket>) -> Vec<Bucket> {
             low: ends[index - 1].0.clone(),
             high: ends[index].0.clone(),
             mass: Mass::new(weight(index - 1) + weight(index), 0.0),
+            tilt: 0.0,
         })
         .collect()
 }

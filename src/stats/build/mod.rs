@@ -1,12 +1,24 @@
-//! The ways to make a histogram, one a file. Each takes the [`ColumnFacts`] and its own input.
+//! The ways to make a histogram, one a file. Those that start from rows share a census of them, and
+//! `choose` picks among them.
 
+mod acm;
 mod catalog;
-mod sample;
+mod census;
+mod choose;
+mod compressed;
+mod distinct;
+mod end_biased;
+mod equi;
+mod kind;
+mod spread;
+mod v_optimal;
 
 use std::time::SystemTime;
 
 use super::histogram::{Bucket, Mass, Traits};
 use super::{Histogram, Origin, chance, count};
+pub(crate) use census::Counts;
+pub(crate) use kind::{Choice, Kind, MAX_BUCKETS};
 
 /// With nothing known, equality keeps one row in this many.
 const DEFAULT_DISTINCT: f64 = 200.0;
@@ -49,6 +61,7 @@ impl ColumnFacts {
             guessed: false,
             width: self.width.filter(|width| width.is_finite() && *width >= 0.0),
             origin,
+            kind: if origin == Origin::Trivial { Kind::Trivial } else { Kind::Compressed },
             built: self.built,
         }
     }
@@ -94,7 +107,7 @@ impl Histogram {
 /// even spread. Most join keys are such, and their buckets' differences are only sampling noise.
 fn merged_if_even(buckets: &[Bucket], tolerance: f64) -> Option<Bucket> {
     let mass = buckets.iter().fold(Mass::default(), |sum, bucket| sum.plus(bucket.mass));
-    let whole = Bucket { low: buckets.first()?.low.clone(), high: buckets.last()?.high.clone(), mass };
+    let whole = Bucket::new(buckets.first()?.low.clone(), buckets.last()?.high.clone(), mass);
     let mut below = 0.0;
     let even = buckets.iter().all(|bucket| {
         let before = (whole.position(&bucket.low) - below).abs();

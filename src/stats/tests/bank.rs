@@ -101,6 +101,23 @@ fn a_sample_finds_the_heavy_values_that_dominate_a_skewed_join() {
 }
 
 #[test]
+fn distinct_counts_from_a_sample_are_within_half_under_skew() {
+    for (seed, (domain, skew)) in
+        [(200_000, 0.8), (200_000, 1.0), (20_000, 0.8), (20_000, 1.2), (1_000_000, 1.1), (50_000, 0.6)]
+            .into_iter()
+            .enumerate()
+    {
+        let (mut rng, zipf) = (rng(seed as u64), Zipf::new(f64::from(domain), skew).unwrap());
+        let mut values: Vec<_> =
+            (0..300_000).map(|_| Value::Int(zipf.sample(&mut rng) as i128 * 7919 % 1_000_003)).collect();
+        let estimate = sampled(&values, 3000, 5, &facts(&values)).distinct();
+        values.sort_unstable();
+        values.dedup();
+        assert_near(estimate, values.len() as f64, 0.5);
+    }
+}
+
+#[test]
 fn distinct_counts_from_a_sample_are_close_for_even_frequencies() {
     for (distinct, tolerance) in [(7, 0.0), (200, 0.0), (2_000, 0.05), (20_000, 0.2), (100_000, 0.1)] {
         let values: Vec<_> = (0..100_000).map(|row| Value::Text(format!("v{}", row % distinct))).collect();

@@ -2,6 +2,8 @@
 
 mod absurd;
 mod bank;
+mod builders;
+mod correlation;
 mod operators;
 
 use std::sync::Arc;
@@ -10,7 +12,7 @@ use ladle_adapters::{CompareOp, Value};
 use rand::SeedableRng;
 use rand::rngs::ChaCha8Rng;
 
-use super::{ColumnFacts, Estimate, Histogram, Predicate};
+use super::{Choice, ColumnFacts, Estimate, Histogram, Predicate};
 
 fn rng(seed: u64) -> ChaCha8Rng {
     ChaCha8Rng::seed_from_u64(seed)
@@ -27,13 +29,17 @@ fn facts(values: &[Value]) -> ColumnFacts {
 
 fn sampled(values: &[Value], size: usize, seed: u64, facts: &ColumnFacts) -> Histogram {
     let picks = rand::seq::index::sample(&mut rng(seed), values.len(), size.min(values.len()));
-    Histogram::from_sample(picks.iter().map(|index| values[index].clone()).collect(), facts)
+    let sample: Vec<_> = picks.iter().map(|index| values[index].clone()).collect();
+    Histogram::from_sample(&sample, None, facts, Choice::default())
 }
 
 /// A table of one column, known in full.
 fn table(id: u32, values: Vec<Value>) -> Estimate {
-    let facts = facts(&values);
-    Estimate::new(facts.rows).with_column(id, Arc::new(Histogram::from_sample(values, &facts)))
+    Estimate::new(values.len() as f64).with_column(id, whole(&values, Choice::default()))
+}
+
+fn whole(values: &[Value], choice: Choice) -> Arc<Histogram> {
+    Arc::new(Histogram::from_sample(values, None, &facts(values), choice))
 }
 
 fn compare(column: u32, op: CompareOp, value: i64) -> Predicate {

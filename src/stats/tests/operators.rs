@@ -1,13 +1,11 @@
 //! Each operator on small data whose true counts are plain.
 
-use std::sync::Arc;
-
 use ladle_adapters::CompareOp::{Eq, Gt, GtEq, Lt, LtEq, NotEq};
 use ladle_adapters::{JoinKind, Value};
 use proptest::prelude::*;
 
-use super::{assert_near, compare, facts, ints, table};
-use crate::stats::{Estimate, Histogram, Predicate};
+use super::{assert_near, compare, ints, table, whole};
+use crate::stats::{Choice, Estimate, Predicate};
 
 fn not(predicate: Predicate) -> Predicate {
     Predicate::Not(Box::new(predicate))
@@ -68,7 +66,7 @@ fn a_composite_key_is_not_a_product_of_its_parts() {
     let pairs = |ids: [u32; 2], copies: usize| {
         let second =
             ints((0..4000).map(|n| n % 997)).into_iter().cycle().take(4000 * copies).collect::<Vec<_>>();
-        let histogram = Arc::new(Histogram::from_sample(second.clone(), &facts(&second)));
+        let histogram = whole(&second, Choice::default());
         table(ids[0], ints((0..4000 * copies as i64).map(|n| n % 4000 / 4))).with_column(ids[1], histogram)
     };
     assert_near(
@@ -76,6 +74,28 @@ fn a_composite_key_is_not_a_product_of_its_parts() {
         20_000.0,
         0.01,
     );
+}
+
+#[test]
+fn a_unique_key_bounds_joins_and_determines_groups() {
+    let column = |values: Vec<Value>| whole(&values, Choice::default());
+    let lines = table(0, ints((0..40_000).map(|n| n / 4)))
+        .with_column(1, column(ints((0..40_000).map(|n| n % 997))))
+        .with_column(2, column(ints((0..40_000).map(|n| n % 50))))
+        .with_key(&[0, 1]);
+    assert_near(lines.distinct(&[1, 0]), 40_000.0, 0.0);
+    // Few rows that refer to a composite key find one partner each.
+    let returns = |rows: i64| {
+        table(3, ints((0..rows).map(|n| n * 33 % 10_000)))
+            .with_column(4, column(ints((0..rows).map(|n| n * 3 % 997))))
+    };
+    assert_near(returns(300).join(&lines, JoinKind::Inner, &[(3, 0), (4, 1)]).rows, 300.0, 0.01);
+    let many = returns(400_000).join(&lines, JoinKind::Inner, &[(3, 0), (4, 1)]);
+    assert_near(many.rows, 400_000.0, 0.01);
+    assert_near(many.distinct(&[3, 4, 2]), 40_000.0, 0.01);
+
+    let totals = many.group(&[3, 4]);
+    assert_near(totals.join(&lines, JoinKind::Inner, &[(3, 0), (4, 1)]).distinct(&[0, 1]), 40_000.0, 0.01);
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! The output formats. Each writes a result batch by batch, as it arrives.
 
+mod bars;
 mod binary;
 mod cells;
 mod delimited;
@@ -108,7 +109,10 @@ impl Printer {
 fn encoder(format: Format, schema: SchemaRef, null: &str, is_plan: bool) -> io::Result<Box<dyn Encoder>> {
     Ok(match format {
         Format::Table if is_plan => Box::new(table::Plan(schema)),
-        Format::Table => Box::new(table::Table::new(schema, null)),
+        Format::Table => match bars::Bars::new(&schema, null) {
+            Some(bars) => Box::new(bars),
+            None => Box::new(table::Table::new(schema, null)),
+        },
         Format::Csv => Box::new(Delimited::new(Dialect::Csv, schema, null)),
         Format::Tsv => Box::new(Delimited::new(Dialect::Tsv, schema, null)),
         Format::Markdown => Box::new(Delimited::new(Dialect::Markdown, schema, null)),

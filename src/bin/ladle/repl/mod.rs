@@ -21,6 +21,7 @@ A statement ends with a semicolon and may span lines.
   SHOW SOURCES;                    SHOW TABLES [FROM source];
   DESCRIBE source.table;           ANALYZE source.table [AT SOURCE];
   CREATE VIEW name AS SELECT ...;  DROP VIEW name;
+  SHOW HISTOGRAM source.table.column;
   SHOW ALL;                        SET name = value;
 
   help, \\?     Show this text
