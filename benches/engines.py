@@ -41,6 +41,15 @@ class Ladle:
     def result(self, sql: str, *before: str) -> pyarrow.Table:
         return pyarrow.ipc.open_stream(self.run([*before, sql], "--format=arrow").stdout).read_all()
 
+    def results(self, statements: list[str]) -> list[list[dict]]:
+        """The rows of each statement that returns any."""
+        text = self.run(statements, "--format=json").stdout.decode()
+        return json.loads("[" + re.sub(r"\]\s*\[", "],[", text) + "]")
+
+    def plans(self, queries: list[str], *before: str) -> list[dict]:
+        lines = self.run([*before, *(f"EXPLAIN (FORMAT JSON) {sql}" for sql in queries)], "--format=jsonl").stdout
+        return [json.loads(json.loads(line)["plan"]) for line in lines.splitlines()]
+
     def warm_plans(self, queries: list[str], *before: str) -> list[dict]:
         """What EXPLAIN ANALYZE says of the second run of each query."""
         explains = [f"EXPLAIN (ANALYZE, FORMAT JSON) {sql}" for sql in queries for _ in range(2)]
