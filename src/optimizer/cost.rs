@@ -1,8 +1,8 @@
 //! What work costs, in rough microseconds on a local network. Only the ratios matter.
 
-use ladle_adapters::{Expr as SourceExpr, Index, SourceQuery, TableKind};
+use ladle_adapters::{Expr as SourceExpr, Index, Output, SourceQuery, TableKind};
 
-use crate::plan::Scan;
+use crate::plan::{ColumnId, Scan};
 
 pub(super) const ROUND_TRIP: f64 = 400.0;
 /// A source passes over a row in a scan.
@@ -11,8 +11,11 @@ pub(super) const SCAN_ROW: f64 = 0.08;
 pub(super) const LOOKUP: f64 = 1.5;
 /// A source reads a row that an index led it to.
 pub(super) const FETCH_ROW: f64 = 0.7;
-/// A row or a key crosses the wire.
-pub(super) const MOVE_ROW: f64 = 0.3;
+/// A row or a key crosses the wire, apart from its bytes.
+pub(super) const MOVE_ROW: f64 = 0.2;
+const MOVE_BYTE: f64 = 0.005;
+/// The bytes of a text, a list and the like, where no histogram tells.
+const USUAL_WIDTH: f64 = 24.0;
 /// A source puts a row in its group, or joins it.
 pub(super) const GROUP_ROW: f64 = 0.25;
 /// The engine puts a row in a hash table or a sort.
@@ -21,7 +24,21 @@ pub(super) const HOLD_ROW: f64 = 0.08;
 pub(super) const PASS_ROW: f64 = 0.02;
 
 pub(super) fn full_scan(scan: &Scan) -> f64 {
-    ROUND_TRIP + scan.work + scan.estimate.rows * MOVE_ROW
+    ROUND_TRIP + scan.work + scan.estimate.rows * move_row(scan)
+}
+
+/// One row of this scan crosses the wire.
+pub(super) fn move_row(scan: &Scan) -> f64 {
+    let width = |(id, output): (&ColumnId, &Output)| {
+        let fixed = scan.query.type_of(&output.expr).primitive_width().map(|bytes| bytes.min(8) as f64);
+        fixed.or_else(|| scan.estimate.histogram(id.0)?.width()).map_or(USUAL_WIDTH, |bytes| bytes.min(1e6))
+    };
+    MOVE_ROW + MOVE_BYTE * scan.columns.iter().zip(&scan.query.outputs).map(width).sum::<f64>()
+}
+
+/// An estimated number of rows, raised so that chance alone rarely makes it too few.
+pub(super) fn with_margin(rows: f64) -> f64 {
+    (1.1 * rows + 3.0 * rows.sqrt() + 2.0).ceil()
 }
 
 /// An index that starts with this column.
@@ -53,8 +70,8 @@ pub(super) fn can_seek(query: &SourceQuery, key: &[SourceExpr]) -> bool {
 pub(super) fn key_list(scan: &Scan, key: &[SourceExpr]) -> (f64, f64, f64) {
     if can_seek(&scan.query, key) {
         let tables = scan.query.tables.len() as f64;
-        (ROUND_TRIP, MOVE_ROW + LOOKUP * tables, MOVE_ROW + FETCH_ROW)
+        (ROUND_TRIP, MOVE_ROW + LOOKUP * tables, FETCH_ROW + move_row(scan))
     } else {
-        (ROUND_TRIP + scan.work, MOVE_ROW + GROUP_ROW, MOVE_ROW)
+        (ROUND_TRIP + scan.work, MOVE_ROW + GROUP_ROW, move_row(scan))
     }
 }

@@ -1,4 +1,7 @@
-//! Has each source join its own tables, and then filter and group the result.
+//! Has a source join its own tables, and then filter and group the result.
+//!
+//! Inner joins are folded here only when one source has all their inputs, so that the work above can
+//! follow. Where several sources meet, `order_joins` decides by cost.
 
 use datafusion::logical_expr::Expr;
 use ladle_adapters::{CompareOp, Expr as SourceExpr, Relation, Support};
@@ -8,14 +11,17 @@ use super::region::Region;
 use super::{Optimizer, cost, fold_aggregates, to_source};
 use crate::plan::{Columns, Join, JoinKind, Node, Plan, PlanRef, Scan};
 
-/// Beside other sources' tables, a join that multiplies its rows more than this is not folded: its
-/// inputs are cheaper to move, and the other tables may thin them out first.
+/// A join that multiplies its rows more than this is left to be decided by cost, unless it is small:
+/// its inputs are cheaper to move, or to count by key.
 const MAX_GROWTH: f64 = 3.0;
+const SMALL_JOIN: f64 = 10_000.0;
 
 pub(super) fn apply(optimizer: &mut Optimizer, plan: &PlanRef) -> PlanRef {
     if let Some(mut region) = Region::of(plan, optimizer.columns) {
         region.leaves = region.leaves.iter().map(|leaf| apply(optimizer, leaf)).collect();
-        while fold_one_pair(&mut region, optimizer.columns) {}
+        if region.leaves.iter().all(|leaf| source_of(leaf) == source_of(&region.leaves[0])) {
+            region = fold_modest_pairs(region, optimizer.columns);
+        }
         return region.rejoin(optimizer.columns);
     }
     let plan = plan.map_inputs(|input| apply(optimizer, input));
@@ -39,9 +45,24 @@ fn filter_through(input: &PlanRef, conditions: &[Expr], columns: &Columns) -> Pl
     input.with_inputs(vec![filter(input.input(), &below, columns)]).filtered(above)
 }
 
-/// Folds the two leaves of one source whose join is smallest.
-fn fold_one_pair(region: &mut Region, columns: &Columns) -> bool {
-    let source_of = |leaf: &PlanRef| filtered_scan(leaf).map(|(scan, _)| scan.source.name.clone());
+fn source_of(leaf: &PlanRef) -> Option<&str> {
+    filtered_scan(leaf).map(|(scan, _)| scan.source.name.as_str())
+}
+
+/// Folds the joins of leaves of one source that do not multiply their rows.
+pub(super) fn fold_modest_pairs(mut region: Region, columns: &Columns) -> Region {
+    let is_modest = |rows: f64, inputs: f64| rows <= SMALL_JOIN.max(MAX_GROWTH * inputs);
+    while fold_one_pair(&mut region, is_modest, columns) {}
+    region
+}
+
+pub(super) fn fold_all(mut region: Region, columns: &Columns) -> PlanRef {
+    while fold_one_pair(&mut region, |_, _| true, columns) {}
+    region.rejoin(columns)
+}
+
+/// Folds the two leaves of one source whose join is smallest, if its rows and theirs are `allowed`.
+fn fold_one_pair(region: &mut Region, allowed: fn(f64, f64) -> bool, columns: &Columns) -> bool {
     let sources: Vec<_> = region.leaves.iter().map(source_of).collect();
     let one_source = sources.iter().all(|source| *source == sources[0]);
     let mut candidates = Vec::new();
@@ -53,15 +74,21 @@ fn fold_one_pair(region: &mut Region, columns: &Columns) -> bool {
         {
             let join = region.join_between(left, right, columns);
             let rows = Plan::join(join.clone(), left.clone(), right.clone()).rows();
-            if one_source || (!join.keys.is_empty() && rows <= MAX_GROWTH * (left.rows() + right.rows())) {
-                candidates.push((join.keys.is_empty(), rows, i, j, join));
+            if one_source || !join.keys.is_empty() {
+                candidates.push(Pair {
+                    positions: (i, j),
+                    allowed: allowed(rows, left.rows() + right.rows()),
+                    join,
+                    rows,
+                });
             }
         }
     }
-    candidates.sort_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)));
     // Where the keys of a join cannot be folded, a cross join must not take its place.
-    let any_keys = candidates.iter().any(|(no_keys, ..)| !no_keys);
-    for (_, _, i, j, join) in candidates.into_iter().filter(|(no_keys, ..)| *no_keys != any_keys) {
+    let any_keys = candidates.iter().any(|pair| !pair.join.keys.is_empty());
+    candidates.retain(|pair| pair.allowed && pair.join.keys.is_empty() != any_keys);
+    candidates.sort_by(|a, b| a.rows.total_cmp(&b.rows));
+    for Pair { positions: (i, j), join, .. } in candidates {
         if let Some(folded) = fold(&join, &region.leaves[i], &region.leaves[j], columns) {
             region.leaves[i] = folded;
             region.leaves.remove(j);
@@ -69,6 +96,13 @@ fn fold_one_pair(region: &mut Region, columns: &Columns) -> bool {
         }
     }
     false
+}
+
+struct Pair {
+    positions: (usize, usize),
+    join: Join,
+    rows: f64,
+    allowed: bool,
 }
 
 /// A semi or anti join above inner joins is a filter on one of their inputs, so it can go there.
@@ -81,7 +115,7 @@ fn fold_into_leaf(join: &Join, left: &PlanRef, right: &PlanRef, columns: &Column
     Some(region.rejoin(columns))
 }
 
-fn fold(join: &Join, left: &PlanRef, right: &PlanRef, columns: &Columns) -> Option<PlanRef> {
+pub(super) fn fold(join: &Join, left: &PlanRef, right: &PlanRef, columns: &Columns) -> Option<PlanRef> {
     let ((left_scan, left_local), (right_scan, right_local)) = (filtered_scan(left)?, filtered_scan(right)?);
     let kind = join.kind.at_source()?;
     let is_inner = join.kind == JoinKind::Inner;

@@ -50,6 +50,8 @@ const RULES: &[Rule] = &[
     plan_rank_joins::apply,
     fold_joins::apply,
     partial_aggregates::apply,
+    // Columns that only a source's own filters use must not count as moved.
+    prune_columns::apply,
     order_joins::apply,
     place_stops::apply,
     prune_columns::apply,

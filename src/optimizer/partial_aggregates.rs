@@ -15,7 +15,7 @@ use ladle_adapters::AggregateFunction as Function;
 use super::aggregate_calls::{Call, Decomposed, decompose, times};
 use super::fold_aggregates::grouped;
 use super::region::Region;
-use super::{Optimizer, fold_joins};
+use super::{Optimizer, fold_joins, order_joins};
 use crate::plan::{ColumnId, Columns, Join, JoinKind, Node, Pace, Plan, PlanRef, exprs};
 use crate::semantics;
 
@@ -27,7 +27,11 @@ pub(super) fn apply(optimizer: &mut Optimizer, plan: &PlanRef) -> PlanRef {
         Node::Aggregate { .. } if matches!(plan.input().node, Node::Union { .. }) => {
             below_union(optimizer, plan)
         }
-        Node::Aggregate { .. } => below_joins(plan, optimizer.columns),
+        Node::Aggregate { .. } => below_joins(plan, optimizer.columns).filter(|partial| {
+            // Shipping keys to an ungrouped table may be cheaper still.
+            order_joins::cost_of(partial, optimizer.columns)
+                < 1.5 * order_joins::cost_of(plan, optimizer.columns)
+        }),
         Node::Join(join) => distinct_matches(join, plan, optimizer.columns),
         _ => None,
     })
@@ -65,7 +69,7 @@ struct Pending {
 }
 
 fn below_joins(plan: &PlanRef, columns: &mut Columns) -> Option<PlanRef> {
-    let mut region = Region::of(plan.input(), columns)?;
+    let mut region = fold_joins::fold_modest_pairs(Region::of(plan.input(), columns)?, columns);
     let Decomposed { groups, calls, afterwards } = decompose(plan, columns)?;
     let mut pending: Vec<_> =
         calls.into_iter().map(|(id, call)| Pending { id, call, done_by: None }).collect();

@@ -10,7 +10,6 @@
 
 use datafusion::logical_expr::SortExpr;
 
-use super::order_joins::with_margin;
 use super::{Optimizer, cost, to_source};
 use crate::plan::{
     Columns, Join, JoinKind, Node, Pace, Placement, Plan, PlanRef, RowLimit, Scan, Stop, exprs,
@@ -53,7 +52,7 @@ impl Want {
         };
         let wanted = self.limit.estimate().max(1) as f64;
         let ratio = ratio.min((10_000.0 / wanted).max(20.0));
-        self.limit.widened(1.1 * ratio, (with_margin(wanted * ratio) - 1.1 * wanted * ratio) as u64)
+        self.limit.widened(1.1 * ratio, (cost::with_margin(wanted * ratio) - 1.1 * wanted * ratio) as u64)
     }
 }
 

@@ -92,8 +92,8 @@ fn count(optimizer: &mut Optimizer, rows: &PlanRef, seed: Option<u64>) -> PlanRe
     }
     let input_rows: f64 =
         rows.nodes().into_iter().filter_map(Plan::as_scan).flat_map(|scan| &scan.table_rows).sum();
-    let may_estimate =
-        optimizer.settings.percent_count == PercentCount::Auto && (input_rows >= SMALL_INPUTS || is_forced);
+    let may_estimate = optimizer.settings.percent_count == PercentCount::Auto
+        && ((input_rows >= SMALL_INPUTS && !one_source_can_count(rows)) || is_forced);
     let plain_cost = whole_cost(optimizer, &counted);
     let Some(design) = sampling::design(optimizer, counted.input(), ROWS_TO_ESTIMATE, seed.is_some()) else {
         return counted;
@@ -108,4 +108,12 @@ fn count(optimizer: &mut Optimizer, rows: &PlanRef, seed: Option<u64>) -> PlanRe
             return counted;
         };
     design.into_plan(|space| Node::CountCells { space, counting, seed }, counted, plain_cost)
+}
+
+fn one_source_can_count(rows: &Plan) -> bool {
+    let nodes = rows.nodes();
+    let mut sources = nodes.iter().filter_map(|plan| plan.as_scan()).map(|scan| &scan.source.name);
+    let first = sources.next();
+    sources.all(|source| Some(source) == first)
+        && !nodes.iter().any(|plan| matches!(plan.node, Node::Filter(_)))
 }

@@ -16,6 +16,7 @@ pub(super) struct Region {
 }
 
 /// Columns that are equal in every row of the result, so that any two can be joined.
+#[derive(Clone)]
 pub(super) struct EqualColumns {
     pub members: Vec<ColumnId>,
     /// A type that holds the values of all of them.
@@ -52,6 +53,11 @@ impl Region {
             }
         }
         Some(region)
+    }
+
+    /// The joins among some of the leaves.
+    pub fn with_leaves(&self, leaves: Vec<PlanRef>) -> Self {
+        Self { leaves, classes: self.classes.clone(), others: self.others.clone() }
     }
 
     /// The columns that the leaves are joined on.
