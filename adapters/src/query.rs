@@ -34,6 +34,8 @@ pub struct SourceQuery {
     pub limit: Option<u64>,
     /// The result's columns. With none, batches carry only their row count.
     pub outputs: Vec<Output>,
+    /// A hint that so many rows pass the filters that a plain scan beats going through an index.
+    pub prefers_scan: bool,
 }
 
 /// A tree of joins.
@@ -166,6 +168,7 @@ impl SourceQuery {
             order_by: Vec::new(),
             limit: None,
             outputs: Vec::new(),
+            prefers_scan: false,
         }
     }
 

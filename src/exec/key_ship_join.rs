@@ -7,19 +7,18 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, BooleanArray, UInt32Array};
+use arrow::array::{BooleanArray, UInt32Array};
 use arrow::compute::{concat_batches, filter_record_batch};
 use arrow::record_batch::RecordBatch;
-use datafusion::common::HashSet;
 use futures::{StreamExt, TryStreamExt};
 
 use super::batches::{BATCH_ROWS, assemble, collect, side_by_side, take};
 use super::context::{Compiled, Condition};
 use super::hash_table::{HashTable, Keyed};
+use super::key_batch::KeyBatch;
 use super::{Batches, Request, Task};
 use crate::error::{Error, Result};
-use crate::plan::values::{self, Key};
-use crate::plan::{Join, JoinKind, Streaming};
+use crate::plan::{Join, JoinKind, Shipping, Streaming};
 
 const GROWTH: usize = 4;
 const MAX_BATCH: usize = 1 << 19;
@@ -32,24 +31,20 @@ pub(super) async fn run(task: &Task, join: &Join, streaming: &Streaming) -> Resu
     // Under a limit the next left rows may cost a restart, so only those at hand are taken.
     while let Some(batch) = left.next(size, !streaming.limited).await? {
         let batch = joiner.keyed(batch, &joiner.left_keys)?;
-        let shipment = streaming.shipping.and_then(|costs| {
-            let keys = distinct_keys(&batch)?;
-            let cost = costs.per_batch + costs.per_key * keys.len() as f64;
-            let still_to_come = if streaming.limited || left.ended { 0.0 } else { cost };
-            (keys.is_empty() || spent + cost + still_to_come <= costs.full_scan).then_some((
-                keys,
-                cost,
-                costs.per_row,
-            ))
-        });
-        let Some((keys, cost, per_row)) = shipment else {
+        let affordable = |(keys, costs): &(KeyBatch, Shipping)| {
+            let still_to_come = if streaming.limited || left.ended { 0.0 } else { keys.cost };
+            keys.keys.is_empty() || spent + keys.cost + still_to_come <= costs.full_scan
+        };
+        let shipment = streaming.shipping.and_then(|costs| Some((KeyBatch::of(&batch, &costs)?, costs)));
+        let Some((keys, costs)) = shipment.filter(affordable) else {
             return scan_for_the_rest(&joiner, batch, left, streaming).await;
         };
         task.plan.actual.count("key batches", 1);
-        task.plan.actual.count("keys", keys.len() as u64);
+        task.plan.actual.count("keys", keys.keys.len() as u64);
+        spent += keys.cost;
         let right =
             task.input_with(1, Request { keys: Some(Arc::new(keys)), limit: None, ..task.request.clone() });
-        spent += cost + per_row * joiner.join_one(batch, right).await? as f64;
+        spent += costs.per_row * joiner.join_one(batch, right).await? as f64;
         size = (size * GROWTH).min(MAX_BATCH);
     }
     Ok(())
@@ -75,20 +70,6 @@ async fn scan_for_the_rest(
         joiner.probe_with_left(&table, &joiner.keyed(batch, &joiner.left_keys)?).await?;
     }
     Ok(())
-}
-
-/// `None` if a key has no form that can be sent.
-fn distinct_keys(batch: &Keyed) -> Option<Vec<Key>> {
-    let mut seen = HashSet::new();
-    let firsts =
-        (0..batch.batch.num_rows()).filter(|&row| batch.key(row).is_some_and(|key| seen.insert(key)));
-    // Parts of other types are never looked up; see `shippable` in the optimizer.
-    let sendable = |part: &ArrayRef| match values::is_key_type(part.data_type()) {
-        true => part.clone(),
-        false => arrow::array::new_null_array(&arrow::datatypes::DataType::Null, part.len()),
-    };
-    let parts: Vec<_> = batch.keys.iter().map(sendable).collect();
-    firsts.map(|row| values::key_at(&parts, row)).collect()
 }
 
 /// A stream cut into portions of a chosen size.

@@ -9,6 +9,7 @@ mod batches;
 mod context;
 mod engine;
 mod hash_table;
+mod key_batch;
 mod key_ship_join;
 mod percent;
 mod proofs;
@@ -38,7 +39,6 @@ pub(crate) use proofs::read_change_markers;
 pub(crate) use rank_join::extremes_queries;
 
 use crate::error::{Error, Result};
-use crate::plan::values::Key;
 use crate::plan::{JoinMethod, Node, PlanRef};
 
 pub(crate) type Batches = BoxStream<'static, Result<RecordBatch>>;
@@ -47,7 +47,7 @@ pub(crate) type Batches = BoxStream<'static, Result<RecordBatch>>;
 #[derive(Clone, Default)]
 pub(crate) struct Request {
     /// For keyed scans: only the rows that have these join keys.
-    keys: Option<Arc<Vec<Key>>>,
+    keys: Option<Arc<key_batch::KeyBatch>>,
     /// From a Restart to its Stop, and from a Stop to its scan.
     limit: Option<u64>,
     /// The rows of a `Drawn` node.

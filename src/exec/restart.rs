@@ -21,8 +21,9 @@ use crate::plan::Node;
 const GROWTH: u64 = 4;
 /// A limit that grows past this is dropped, so that the rows kept for subtracting stay bounded.
 const MAX_LIMIT: u64 = 1 << 20;
-/// Small batches are gathered up to this size, so that a join ships their keys at once.
-const GATHERED_ROWS: usize = 1 << 15;
+/// Batches are gathered up to this size, so that a join ships their keys at once. The first run is
+/// expected to be needed whole, and a later one only in part.
+const GATHERED_BYTES: [usize; 2] = [32 << 20, 1 << 20];
 
 pub(super) async fn run(task: &Task) -> Result<()> {
     let Node::Stop(stop) = &task.plan.input().node else {
@@ -37,6 +38,7 @@ pub(super) async fn run(task: &Task) -> Result<()> {
     let mut passed: Vec<RecordBatch> = Vec::new();
     task.plan.actual.count("restarts", 0);
     loop {
+        let room = GATHERED_BYTES[usize::from(!passed.is_empty() || limit == u64::MAX)];
         let mut seen = Multiset::of(&passed)?;
         let mut input = task.input_with(0, Request { limit: Some(limit), ..task.request.clone() });
         let (mut fetched, mut fresh) = (0, Vec::new());
@@ -46,8 +48,8 @@ pub(super) async fn run(task: &Task) -> Result<()> {
                 fetched += batch.num_rows() as u64;
                 fresh.push(seen.subtract_from(batch)?);
             }
-            let gathered: usize = fresh.iter().map(RecordBatch::num_rows).sum();
-            if gathered >= GATHERED_ROWS || (batch.is_none() && gathered > 0) {
+            let gathered: usize = fresh.iter().map(RecordBatch::get_array_memory_size).sum();
+            if gathered >= room || (batch.is_none() && !fresh.is_empty()) {
                 let rows = concat_batches(&fresh[0].schema(), &std::mem::take(&mut fresh))?;
                 if limit < u64::MAX {
                     passed.push(rows.clone());

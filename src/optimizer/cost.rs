@@ -6,11 +6,11 @@ use crate::plan::{ColumnId, Scan};
 
 pub(super) const ROUND_TRIP: f64 = 400.0;
 /// A source passes over a row in a scan.
-pub(super) const SCAN_ROW: f64 = 0.08;
+pub(super) const SCAN_ROW: f64 = 0.1;
 /// A source finds a key in an index.
-pub(super) const LOOKUP: f64 = 1.5;
+pub(super) const LOOKUP: f64 = 2.5;
 /// A source reads a row that an index led it to.
-pub(super) const FETCH_ROW: f64 = 0.7;
+pub(super) const FETCH_ROW: f64 = 1.5;
 /// A row or a key crosses the wire, apart from its bytes.
 pub(super) const MOVE_ROW: f64 = 0.2;
 const MOVE_BYTE: f64 = 0.005;

@@ -17,6 +17,7 @@ use crate::plan::{
 
 /// A source that must sort for every restart is asked for at least this many rows.
 const ROWS_PER_SORT: u64 = 1000;
+const ROWS_WORTH_A_SCAN: u64 = 20_000;
 /// Keys with more rows than this are worth a limit on the query that fetches them.
 const LARGE_FANOUT: f64 = 200.0;
 
@@ -186,6 +187,11 @@ impl Placer<'_> {
         if want.unsafe_ratio.is_some() && must_sort {
             limit = limit.widened(1.0, ROWS_PER_SORT);
         }
+        // A LIMIT tempts a source to an index, though most rows pass and very many are wanted.
+        let most_pass = scan.estimate.rows * 4.0 > scan.table_rows[0] && !scan.query.filters.is_empty();
+        let wants_many = want.limit != RowLimit::ALL && limit.estimate() > ROWS_WORTH_A_SCAN;
+        scan.query.prefers_scan =
+            most_pass && wants_many && scan.query.order_by.is_empty() && scan.keyed.is_empty();
         let mut limited = scan.query_outline();
         limited.limit = Some(1);
         let takes_limit = want.limit != RowLimit::ALL && scan.accepts(&limited);

@@ -56,6 +56,8 @@ pub(crate) struct Shipping {
     pub per_batch: f64,
     pub per_key: f64,
     pub per_row: f64,
+    /// The source passes over its tables, without sending them.
+    pub source_scan: f64,
     pub full_scan: f64,
 }
 

@@ -5,6 +5,7 @@ mod catalog;
 mod cli;
 mod differential;
 mod estimation;
+mod join_order;
 mod library;
 mod restarts;
 mod sampling;

@@ -100,6 +100,8 @@ pub(crate) struct Traits {
     pub cheap_offsets: bool,
     /// Ends a subquery so that no outer condition is moved into it.
     pub barrier: &'static str,
+    /// Follows a table to keep the source from its indexes, where it would misjudge them.
+    pub without_indexes: &'static str,
     /// The most keys that one statement should look up in an index.
     pub max_keys: usize,
     /// The size of the longest statement, where real key lists can reach it.

@@ -1,7 +1,7 @@
 //! The FROM clause.
 
 use super::{ColumnRef, MAX_DEPTH, Renderer, alias, all, contains, is_constant, is_shallow, where_clause};
-use crate::{AggregateFunction, CompareOp, Expr, JoinKind, Relation};
+use crate::{AggregateFunction, CompareOp, Expr, JoinKind, Relation, TableKind};
 
 /// A join tree as SQL. Semi and anti joins are conditions, which wait for a WHERE or ON to take them.
 pub(super) struct Joined {
@@ -15,7 +15,11 @@ impl Renderer<'_> {
         let (kind, left, right, on) = match relation {
             Relation::Table(table) => {
                 let name = self.dialect.table_name(&self.query.tables[*table].name);
-                let sql = format!("{name} AS {}", alias(*table));
+                let is_lone_table =
+                    matches!(&self.query.tables[..], [table] if table.kind == TableKind::Table);
+                let hint =
+                    if self.query.prefers_scan && is_lone_table { self.traits.without_indexes } else { "" };
+                let sql = format!("{name} AS {}{hint}", alias(*table));
                 return Some(Joined { sql, conditions: Vec::new(), is_one_table: true });
             }
             Relation::Join { kind, left, right, on } => (*kind, left, right, on),

@@ -12,7 +12,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::exec::Task;
 use crate::exec::batches::{arrays, assemble, canonical_order};
 use crate::exec::context::Statement;
-use crate::exec::scan::key_list;
+use crate::exec::key_batch::key_list;
 use crate::plan::values::{self, Key};
 use crate::plan::{ColumnId, Scan, counts_query};
 
@@ -75,11 +75,15 @@ pub(super) struct Lookup<'a> {
 impl Lookup<'_> {
     /// Fetches whole groups. They are put in an order of their values alone, so a slot names the same
     /// row each time; rows that are equal in all fetched columns can stand for each other.
-    /// Also returns the size of each request's group.
-    pub async fn in_groups(&self, requests: &[(&Key, u64)]) -> Result<(Fetched, Vec<u64>)> {
+    /// `slot` is given each request's position and the size of its group.
+    pub async fn in_groups(
+        &self,
+        requests: &[&Key],
+        mut slot: impl FnMut(usize, u64) -> u64,
+    ) -> Result<Fetched> {
         let mut query = self.scan.query.clone();
         let key_outputs: Vec<usize> = self.key.iter().map(|expr| output_of(&mut query, expr)).collect();
-        query.keys = Some(key_list(&query, self.key.clone(), requests.iter().map(|(key, _)| (*key).clone())));
+        query.keys = Some(key_list(&query, self.key.clone(), requests.iter().map(|key| (*key).clone())));
         let batch = self.read(&query).await?;
         let keys = keys_in(batch.project(&key_outputs)?.columns(), batch.num_rows())?;
         let mut order = canonical_order(&batch)?;
@@ -88,12 +92,12 @@ impl Lookup<'_> {
             let rest = &order[order.partition_point(|&row| keys[row as usize] < *key)..];
             &rest[..rest.iter().take_while(|&&row| keys[row as usize] == *key).count()]
         };
-        let answer = |(key, slot): &(&Key, u64)| {
+        let answer = |(position, key): (usize, &&Key)| {
             let group = group(key);
-            (group.get(*slot as usize).copied(), group.len() as u64)
+            group.get(slot(position, group.len() as u64) as usize).copied()
         };
-        let (found, sizes) = requests.iter().map(answer).unzip();
-        Ok((Fetched { rows: self.own_columns(&batch)?, found }, sizes))
+        let found = requests.iter().enumerate().map(answer).collect();
+        Ok(Fetched { rows: self.own_columns(&batch)?, found })
     }
 
     pub fn can_pick_slots(&self) -> bool {

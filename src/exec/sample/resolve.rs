@@ -6,7 +6,9 @@ use arrow::array::{AsArray, UInt32Array};
 use arrow::compute::concat_batches;
 use arrow::datatypes::UInt32Type;
 use arrow::record_batch::RecordBatch;
+use rand::RngExt;
 
+use super::Random;
 use super::deck::Draw;
 use super::fetch::{Fetched, Lookup, keys_of};
 use super::tree::{Tree, scan_of, source_key};
@@ -14,12 +16,13 @@ use super::weights::{Address, Place};
 use crate::error::Result;
 use crate::exec::batches::{arrays, assemble, collect, side_by_side, take};
 use crate::exec::{Request, Task};
-use crate::plan::values::Key;
 
 pub(super) struct Resolved {
     /// The rows that exist and pass the sieve, and the number of the draw that named each.
     pub rows: RecordBatch,
     pub numbers: Vec<u32>,
+    /// What each of those rows counts for. It is 1 unless slots were pooled.
+    pub shares: Vec<f64>,
     /// How many draws named a root row.
     pub roots_found: usize,
 }
@@ -34,14 +37,19 @@ struct Path {
     /// Whether a member's cell is the one that stands for "no match".
     may_be_missing: Vec<bool>,
     open: bool,
+    share: f64,
 }
 
 /// `None` if a group turns out larger than its bound, which only a count that was trusted without
 /// proof, or a table without snapshots, can cause.
+///
+/// With `pooling`, a draw does not die on an empty slot. It takes a random row of the group, and counts
+/// for the share of the slots that are filled. That estimates a size from far fewer draws, but is no sample.
 pub(super) async fn resolve(
     task: &Task,
     tree: &Tree<'_>,
     draws: Vec<(u32, Draw)>,
+    mut pooling: Option<Random>,
 ) -> Result<Option<Resolved>> {
     let members = tree.members.len();
     let start = |(number, draw): (u32, Draw)| Path {
@@ -50,15 +58,17 @@ pub(super) async fn resolve(
         addresses: std::iter::once(Some(draw.address)).chain((1..members).map(|_| None)).collect(),
         may_be_missing: vec![false; members],
         open: draw.open,
+        share: 1.0,
     };
     let mut paths: Vec<Path> = draws.into_iter().map(start).collect();
     let (mut batches, mut roots_found) = (Vec::new(), 0);
     for member in 0..members {
         let places: Vec<_> =
             paths.iter().map(|path| path.addresses[member].as_ref().map(|address| &address.place)).collect();
-        let Some(fetched) = fetch(task, tree, member, &places).await? else {
+        let Some((fetched, shares)) = fetch(task, tree, member, &places, pooling.as_mut()).await? else {
             return Ok(None);
         };
+        paths.iter_mut().zip(shares).for_each(|(path, share)| path.share *= share);
         if member == 0 {
             roots_found = fetched.found.iter().flatten().count();
         }
@@ -66,7 +76,8 @@ pub(super) async fn resolve(
         batches.push(fetched.rows);
     }
     let (rows, numbers) = sieve(task, tree, &paths, &batches).await?;
-    Ok(Some(Resolved { rows, numbers, roots_found }))
+    let share_of = |number: &u32| paths[paths.partition_point(|path| path.number < *number)].share;
+    Ok(Some(Resolved { rows, shares: numbers.iter().map(share_of).collect(), numbers, roots_found }))
 }
 
 /// Keeps the paths whose cell lies within the row that was found, and splits that cell among the
@@ -103,12 +114,15 @@ fn descend(tree: &Tree, member: usize, paths: Vec<Path>, fetched: &Fetched) -> R
     Ok(paths.into_iter().zip(&fetched.found).filter_map(step).collect())
 }
 
+/// The rows at these places, and the share that each draw keeps.
 async fn fetch(
     task: &Task,
     tree: &Tree<'_>,
     member: usize,
     places: &[Option<&Place>],
-) -> Result<Option<Fetched>> {
+    mut pooling: Option<&mut Random>,
+) -> Result<Option<(Fetched, Vec<f64>)>> {
+    let mut shares = vec![1.0; places.len()];
     let (weighed, planned) = (&tree.members[member], &tree.branch.members[member]);
     let mut parts: Vec<RecordBatch> = weighed.loaded.iter().cloned().collect();
     let mut found = vec![None; places.len()];
@@ -135,36 +149,45 @@ async fn fetch(
     if let Some(space) =
         tree.open.as_ref().and_then(|open| open.positions.as_ref()).filter(|_| !positions.is_empty())
     {
-        let requests: Vec<_> = positions.iter().map(|(_, key)| (key, 0)).collect();
-        let (fetched, _) = lookup(vec![space.expr.clone()])?.in_groups(&requests).await?;
+        let requests: Vec<_> = positions.iter().map(|(_, key)| key).collect();
+        let fetched = lookup(vec![space.expr.clone()])?.in_groups(&requests, |_, _| 0).await?;
         add(positions.iter().map(|(request, _)| *request).collect(), fetched);
     }
     if !small.is_empty() || !large.is_empty() {
         let lookup = lookup(source_key(scan_of(task, planned)?, &weighed.slot_key)?)?;
         if !large.is_empty() && lookup.can_pick_slots() {
             task.plan.actual.count("rows picked at the source", large.len() as u64);
-            let (requests, slots) = split(&large);
+            let (requests, slots): (_, Vec<_>) =
+                large.iter().map(|&(request, key, slot, _)| (request, (key, slot))).unzip();
             add(requests, lookup.at_slots(&slots).await?);
         } else {
             small.append(&mut large);
         }
-        let (requests, slots) = split(&small);
-        let (fetched, sizes) = lookup.in_groups(&slots).await?;
-        if small.iter().zip(sizes).any(|((.., bound), size)| size > *bound) {
+        let mut is_exceeded = false;
+        let choose = |position: usize, size: u64| {
+            let (request, _, slot, bound) = small[position];
+            is_exceeded |= size > bound;
+            match pooling.as_mut().filter(|_| size > 0) {
+                Some(random) => {
+                    shares[request] = size as f64 / bound as f64;
+                    random.random_range(0..size)
+                }
+                None => slot,
+            }
+        };
+        let fetched =
+            lookup.in_groups(&small.iter().map(|(_, key, ..)| *key).collect::<Vec<_>>(), choose).await?;
+        if is_exceeded {
             return Ok(None);
         }
-        add(requests, fetched);
+        add(small.iter().map(|(request, ..)| *request).collect(), fetched);
     }
     let schema = task.cx.columns.schema(&task.plan.inputs[planned.input].columns);
     let rows = if parts.len() == 1 { parts.remove(0) } else { concat_batches(&schema, &parts)? };
     // The keys of every row are about to be read, so keep only the rows that were asked for.
     let asked: UInt32Array = found.iter().flatten().copied().collect();
     found.iter_mut().flatten().zip(0..).for_each(|(row, position)| *row = position);
-    Ok(Some(Fetched { rows: take(&rows, &asked)?, found }))
-}
-
-fn split<'a>(slots: &[(usize, &'a Key, u64, u64)]) -> (Vec<usize>, Vec<(&'a Key, u64)>) {
-    slots.iter().map(|&(request, key, slot, _)| (request, (key, slot))).unzip()
+    Ok(Some((Fetched { rows: take(&rows, &asked)?, found }, shares)))
 }
 
 async fn sieve(

@@ -6,6 +6,7 @@
 use arrow::compute::concat_batches;
 use arrow::record_batch::RecordBatch;
 use futures::future::try_join_all;
+use rand::SeedableRng;
 
 use super::Random;
 use super::deck::{Deck, Draw};
@@ -133,13 +134,27 @@ struct Search<'a> {
     budget: f64,
 }
 
+/// The draws so far.
+#[derive(Default)]
+struct Tally {
+    drawn: f64,
+    roots_found: f64,
+    /// The sum of the surviving draws' shares, and of their squares.
+    survivors: f64,
+    squares: f64,
+}
+
 impl Search<'_> {
     async fn deal_from(&self, mut deck: Deck, estimated_rows: f64, random: &mut Random) -> Result<Outcome> {
-        let (mut drawn, mut survivors, mut roots_found, mut rows) = (0.0, 0.0, 0.0, Vec::new());
+        // A deck that may be dealt to its end gives an exact size, unless slots are pooled.
+        let pools =
+            matches!(self.goal, Goal::Size) && deck.is_complete() && deck.remaining() as f64 > self.budget;
+        let (mut tally, mut rows) = (Tally::default(), Vec::new());
         loop {
+            let Tally { drawn, roots_found, survivors, .. } = tally;
             let exhausted = deck.remaining() == 0;
-            let missing = self.wanted(&deck, drawn, survivors) - survivors;
-            let is_exact = exhausted && deck.is_complete();
+            let missing = self.wanted(&deck, &tally) - survivors;
+            let is_exact = exhausted && deck.is_complete() && !pools;
             if missing <= 0.0 || is_exact {
                 let population = if is_exact { survivors } else { deck.space_size() * survivors / drawn };
                 return Ok(Outcome::Found(Found { rows, population, is_exact }));
@@ -153,20 +168,18 @@ impl Search<'_> {
             if drawn + hopeful_draws > self.budget || (sparse_root && self.budget.is_finite()) {
                 return Ok(Outcome::TooWasteful { sparse_root: roots_found < drawn / 4.0 });
             }
-            let count = if drawn == 0.0 {
+            let count = match self.goal {
                 // The first round rests on an estimate, so it is small enough to be wrong cheaply.
-                let cap = if let Goal::Size = self.goal { 1024.0 } else { 2.0 * missing + 256.0 };
-                draws_for(missing, estimated_rows / deck.space_size()).min(cap)
-            } else {
-                draws_for(missing, survivors / drawn).min(16.0 * drawn)
+                Goal::Size if drawn == 0.0 => 2048.0,
+                Goal::Rows(_) if drawn == 0.0 => {
+                    draws_for(missing, estimated_rows / deck.space_size()).min(2.0 * missing + 256.0)
+                }
+                _ => draws_for(missing, survivors / drawn).min(16.0 * drawn),
             };
             let draws = deck.deal(count.min(MAX_ROUND) as usize, self.trees, random);
-            drawn += draws.len() as f64;
-            let Some((batch, roots)) = self.round(draws).await? else {
+            let Some(batch) = self.round(draws, &mut tally, pools.then_some(&mut *random)).await? else {
                 return Ok(Outcome::BoundExceeded);
             };
-            survivors += batch.num_rows() as f64;
-            roots_found += roots as f64;
             if let Goal::Rows(_) = self.goal {
                 rows.extend(slices(&batch));
             }
@@ -174,38 +187,52 @@ impl Search<'_> {
     }
 
     /// The survivors that the goal needs, as far as the draws so far tell.
-    fn wanted(&self, deck: &Deck, drawn: f64, survivors: f64) -> f64 {
+    fn wanted(&self, deck: &Deck, tally: &Tally) -> f64 {
         match self.goal {
             Goal::Rows(rows) => rows as f64,
             Goal::Size if !deck.is_complete() => SURVIVORS_FOR_SIZE,
-            // The nearer the survivors' share is to 1, the less it can vary.
-            Goal::Size => SURVIVORS_FOR_SIZE * (1.0 - (survivors + 2.0) / (drawn + 4.0)),
+            Goal::Size => {
+                // As if two more draws had counted fully and two not at all, for what may be unseen.
+                let (drawn, sum, squares) = (tally.drawn + 4.0, tally.survivors + 2.0, tally.squares + 2.0);
+                SURVIVORS_FOR_SIZE * (squares / sum - sum / drawn)
+            }
         }
     }
 
-    /// The survivors in draw order, and how many draws named a root row.
-    async fn round(&self, draws: Vec<Draw>) -> Result<Option<(RecordBatch, usize)>> {
+    /// The survivors, in draw order.
+    async fn round(
+        &self,
+        draws: Vec<Draw>,
+        tally: &mut Tally,
+        mut pooling: Option<&mut Random>,
+    ) -> Result<Option<RecordBatch>> {
         let actual = &self.task.plan.actual;
         actual.count("rounds", 1);
         actual.count("draws", draws.len() as u64);
+        tally.drawn += draws.len() as f64;
         let mut by_tree: Vec<Vec<(u32, Draw)>> = self.trees.iter().map(|_| Vec::new()).collect();
         for (number, draw) in (0..).zip(draws) {
             by_tree[draw.tree].push((number, draw));
         }
-        let resolved =
-            try_join_all(self.trees.iter().zip(by_tree).map(|(tree, draws)| resolve(self.task, tree, draws)))
-                .await?;
-        let Some(resolved) = resolved.into_iter().collect::<Option<Vec<_>>>() else {
+        let mut branches = Vec::new();
+        for (tree, draws) in self.trees.iter().zip(by_tree) {
+            branches.push(resolve(self.task, tree, draws, pooling.as_mut().map(Random::from_rng)));
+        }
+        let Some(resolved) = try_join_all(branches).await?.into_iter().collect::<Option<Vec<_>>>() else {
             return Ok(None);
         };
+        for part in &resolved {
+            tally.roots_found += part.roots_found as f64;
+            tally.survivors += part.shares.iter().sum::<f64>();
+            tally.squares += part.shares.iter().map(|share| share * share).sum::<f64>();
+        }
         let columns = if let Goal::Rows(_) = self.goal { self.task.plan.columns.as_slice() } else { &[] };
         let parts = resolved.iter().map(|part| select(&part.rows, columns)).collect::<Result<Vec<_>>>()?;
         let numbers: Vec<u32> = resolved.iter().flat_map(|part| part.numbers.iter().copied()).collect();
         let mut order: Vec<u32> = (0..numbers.len() as u32).collect();
         order.sort_unstable_by_key(|&row| numbers[row as usize]);
         actual.count("survivors", numbers.len() as u64);
-        let rows = take(&concat_batches(&self.task.cx.columns.schema(columns), &parts)?, &order.into())?;
-        Ok(Some((rows, resolved.iter().map(|part| part.roots_found).sum())))
+        Ok(Some(take(&concat_batches(&self.task.cx.columns.schema(columns), &parts)?, &order.into())?))
     }
 }
 

@@ -83,7 +83,7 @@ pub(super) fn design(optimizer: &mut Optimizer, plan: &PlanRef, wanted: f64, see
     for shape in &shapes {
         let weigher = Weigher { settings: optimizer.settings, share: (wanted / rows).min(1.0), seeded };
         let roots = (0..shape.leaves.len()).filter_map(|root| Rooted::at(shape, root, optimizer.columns));
-        let weighed = weighing::choose(roots.flat_map(|rooted| weigher.options(rooted)).collect())?;
+        let weighed = weighing::choose(roots.flat_map(|rooted| weigher.options(rooted)).collect(), seeded)?;
         design.add_branch(optimizer, shape, weighed, wanted);
     }
     let members: Vec<_> = design.space.branches.iter().flat_map(|branch| &branch.members).collect();

@@ -14,7 +14,7 @@ use crate::statistics::PositionSpace;
 /// The part of a count's cost that one statement is charged, as later ones may use it again.
 const SHARE_OF_COUNT: f64 = 0.1;
 /// How far the fullest key of an unskewed column is taken to exceed the average one.
-const SPREAD: f64 = 3.0;
+const SPREAD: f64 = 4.0;
 /// Under the usual skew, how much lighter the thousandth key is than the first.
 const HEAVY_TO_REST: f64 = 250.0;
 /// The engine keeps a key's count or a loaded row in order.
@@ -39,14 +39,14 @@ pub(super) struct Weighed {
     obeys_settings: bool,
 }
 
-/// The first option that is about as cheap as any. A near tie does not flip with a small drift in a
-/// source's statistics, which would give a seed other rows.
-pub(super) fn choose(mut options: Vec<Weighed>) -> Option<Weighed> {
+/// The cheapest option. Under a seed it is the first that is about as cheap as any, so that a small
+/// drift in a source's statistics does not flip a near tie and give other rows.
+pub(super) fn choose(mut options: Vec<Weighed>, seeded: bool) -> Option<Weighed> {
     if options.iter().any(|option| option.obeys_settings) {
         options.retain(|option| option.obeys_settings);
     }
     let least = options.iter().map(|option| option.cost).reduce(f64::min)?;
-    options.into_iter().find(|option| option.cost <= NEAR_TIE * least)
+    options.into_iter().find(|option| option.cost <= least * if seeded { NEAR_TIE } else { 1.0 })
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -268,7 +268,8 @@ fn passing_share(rooted: &Rooted, weightings: &[Weighting], member: usize, root:
         .map_or(plan.rows(), |scan| scan.table_rows[0]);
     let top_share =
         edge.key.iter().filter_map(|id| Some(plan.estimate.histogram(id.0)?.top_fraction())).reduce(f64::min);
-    let usual = if edge.key.is_empty() { plan.rows() } else { SPREAD * edge.fanout };
+    let usual =
+        if edge.key.is_empty() { plan.rows() } else { edge.fanout * (1.5 * edge.fanout).clamp(2.0, SPREAD) };
     let heaviest = top_share.map_or(usual, |share| (share * counted_rows).max(usual));
     let ceiling = match () {
         _ if is_unique => 1.0,
