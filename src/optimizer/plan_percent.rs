@@ -95,7 +95,8 @@ fn count(optimizer: &mut Optimizer, rows: &PlanRef, seed: Option<u64>) -> PlanRe
     let may_estimate = optimizer.settings.percent_count == PercentCount::Auto
         && ((input_rows >= SMALL_INPUTS && !one_source_can_count(rows)) || is_forced);
     let plain_cost = whole_cost(optimizer, &counted);
-    let Some(design) = sampling::design(optimizer, counted.input(), ROWS_TO_ESTIMATE, seed.is_some()) else {
+    let Some(design) = sampling::design(optimizer, counted.input(), ROWS_TO_ESTIMATE, seed.is_some(), true)
+    else {
         return counted;
     };
     let cells_cost = if design.has_no_sieve { design.exact_cost } else { f64::INFINITY };

@@ -45,7 +45,7 @@ fn cheapest(optimizer: &mut Optimizer, input: &PlanRef, size: RowLimit, seed: Op
     let repeatable = sampling::share_unrepeatable(input);
     let whole_cost =
         whole_cost(optimizer, input) + if seed.is_some() { input.rows() * cost::HOLD_ROW } else { 0.0 };
-    match sampling::design(optimizer, &repeatable, wanted, seed.is_some()) {
+    match sampling::design(optimizer, &repeatable, wanted, seed.is_some(), false) {
         Some(design) if sampling::is_forced(optimizer) || design.cost < whole_cost => {
             let waste = design.waste;
             (

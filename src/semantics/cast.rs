@@ -64,7 +64,7 @@ fn build(expr: Expr, to: &DataType, or_null: bool) -> Result<Expr> {
             Ok(value) => Ok(lit(value)),
         };
     }
-    Ok(if has_infinities(&from, to) || goes_through_text(&from, to) {
+    Ok(if has_infinities(&from, to) || goes_through_text(&from, to) || spells_time(&from, to) {
         let signature = Signature::any(1, Volatility::Immutable);
         ScalarUDF::new_from_impl(Convert { to: to.clone(), or_null, signature }).call(vec![expr])
     } else if or_null {
@@ -108,9 +108,29 @@ fn goes_through_text(from: &DataType, to: &DataType) -> bool {
     }
 }
 
+/// Arrow refuses MySQL's times that are negative or longer than a day.
+fn spells_time(from: &DataType, to: &DataType) -> bool {
+    *from == DataType::Time64(TimeUnit::Microsecond) && *to == DataType::Utf8
+}
+
+fn spell_time(micros: i64) -> String {
+    let (seconds, fraction) = (micros.unsigned_abs() / 1_000_000, micros.unsigned_abs() % 1_000_000);
+    let fraction = match fraction {
+        0 => String::new(),
+        _ if fraction.is_multiple_of(1000) => format!(".{:03}", fraction / 1000),
+        _ => format!(".{fraction:06}"),
+    };
+    let sign = if micros < 0 { "-" } else { "" };
+    format!("{sign}{:02}:{:02}:{:02}{fraction}", seconds / 3600, seconds / 60 % 60, seconds % 60)
+}
+
 fn convert(array: &ArrayRef, to: &DataType, or_null: bool) -> DfResult<ArrayRef> {
     let options = CastOptions { safe: or_null, ..CastOptions::default() };
     let from = array.data_type();
+    if spells_time(from, to) {
+        let times = array.as_primitive::<arrow::datatypes::Time64MicrosecondType>();
+        return Ok(Arc::new(times.iter().map(|time| time.map(spell_time)).collect::<StringArray>()));
+    }
     if goes_through_text(from, to) {
         let text = cast_with_options(array, &DataType::Utf8, &options)?;
         let trimmed = text

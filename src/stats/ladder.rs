@@ -63,6 +63,10 @@ impl Profile<'_> {
         let (edge, before) = (quantile(tail_rows / rows), quantile((2.0 * tail_rows / rows).min(1.0)));
         let thins = self.best - edge > 3.0 * (edge - before);
         let way = if thins { rank.ln() / tail_rows.ln() } else { (rank - 1.0) / (tail_rows - 1.0) };
+        if thins && edge > 0.0 {
+            // Right for a power law, and close to the line below for a lighter tail.
+            return self.best * (edge / self.best).powf(way);
+        }
         self.best + (edge - self.best) * way
     }
 }

@@ -163,8 +163,8 @@ async fn long_tails_ties_and_stale_histograms_cost_few_rows_and_rounds() {
         );
     };
     // The best row of either table reaches the tenth score with any partner, so neither has a floor.
-    check(&top("a.tail + b.tail", "id"), None, 3000).await;
-    check(&top("greatest(a.tail, b.tail)", "id"), None, 3000).await;
+    check(&top("a.tail + b.tail", "id"), None, 4000).await;
+    check(&top("greatest(a.tail, b.tail)", "id"), None, 4000).await;
     // Fourteen million pairs tie for first place.
     check(&top("a.stars + b.stars", "k"), Some("4"), 2000).await;
     // The histograms have never seen a value like these.

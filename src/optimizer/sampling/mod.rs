@@ -45,7 +45,7 @@ impl Design {
     ) -> PlanRef {
         self.space.retry_exact &= self.exact_cost < fallback_cost;
         let next_cost = if self.space.retry_exact { self.exact_cost } else { fallback_cost };
-        self.space.draw_budget *= (next_cost / self.cost).max(4.0);
+        self.space.draw_budget *= (next_cost / self.cost).max(6.0);
         Plan::new(node(Arc::new(self.space)), std::iter::once(fallback).chain(self.inputs).collect())
     }
 }
@@ -71,7 +71,13 @@ pub(super) fn share_unrepeatable(plan: &PlanRef) -> PlanRef {
 
 /// The cheapest space from which `wanted` rows of the repeatable `plan` can be drawn. `None` if
 /// every table would have to be read whole.
-pub(super) fn design(optimizer: &mut Optimizer, plan: &PlanRef, wanted: f64, seeded: bool) -> Option<Design> {
+pub(super) fn design(
+    optimizer: &mut Optimizer,
+    plan: &PlanRef,
+    wanted: f64,
+    seeded: bool,
+    counting: bool,
+) -> Option<Design> {
     if optimizer.settings.sample_weights == SampleWeights::Reservoir {
         return None;
     }
@@ -81,7 +87,8 @@ pub(super) fn design(optimizer: &mut Optimizer, plan: &PlanRef, wanted: f64, see
     let mut design =
         Design { space, inputs: Vec::new(), cost: 0.0, exact_cost: 0.0, waste: 0.0, has_no_sieve: true };
     for shape in &shapes {
-        let weigher = Weigher { settings: optimizer.settings, share: (wanted / rows).min(1.0), seeded };
+        let weigher =
+            Weigher { settings: optimizer.settings, share: (wanted / rows).min(1.0), seeded, counting };
         let roots = (0..shape.leaves.len()).filter_map(|root| Rooted::at(shape, root, optimizer.columns));
         let weighed = weighing::choose(roots.flat_map(|rooted| weigher.options(rooted)).collect(), seeded)?;
         design.add_branch(optimizer, shape, weighed, wanted);

@@ -26,6 +26,8 @@ pub(super) struct Weigher<'a> {
     /// The share of the result that is wanted.
     pub share: f64,
     pub seeded: bool,
+    /// Whether only the result's size is wanted.
+    pub counting: bool,
 }
 
 pub(super) struct Weighed {
@@ -77,6 +79,8 @@ impl Weigher<'_> {
                     .collect(),
             };
             let Price { cost, draws, rows_fetched } = self.price(&rooted, &weightings, root);
+            // Counts pool the slots of a group, which a random filter cannot.
+            let cost = if self.counting && root == Root::Bernoulli { SPREAD * cost } else { cost };
             let member = |(i, edge): (usize, &Option<Edge>)| Member {
                 input: 0,
                 edge: edge.clone(),
