@@ -35,9 +35,11 @@ impl Estimate {
         let (mut ids, mut most) = (ids.to_vec(), f64::MAX);
         for key in self.keys.iter() {
             if ids.len() > 1 && self.covers(&ids, key) {
+                let is_part = |id: &&u32| key.columns.iter().any(|part| self.are_equal(**id, *part));
+                let parts: Vec<_> = ids.iter().filter(is_part).copied().collect();
                 ids.retain(|id| !key.determines.iter().any(|other| self.are_equal(*id, *other)));
                 most = if ids.is_empty() { most.min(key.values) } else { most };
-                ids.extend(key.columns.iter());
+                ids.extend(parts);
             }
         }
         (ids, most)

@@ -86,7 +86,9 @@ impl Tallies<'_> {
         let mut take = |span: Range<usize>| {
             self.tally(span.filter(|at| !std::mem::replace(&mut taken[*at], true)).map(|at| order[at]))
         };
-        let slices: Vec<_> = old.buckets.iter().flat_map(|bucket| sliced(bucket, old)).collect();
+        let depth = old.uncommon().fraction / SLICES;
+        let slices: Vec<_> =
+            old.buckets.iter().flat_map(|bucket| sliced(bucket, depth, old.traits.discrete)).collect();
         let mut cells = vec![self.tally(sample.order()[..nulls].iter().copied())];
         cells[0] = if old.null_fraction > 0.0 { cells[0] } else { Cell::default() };
         cells.extend(old.common.iter().map(|(value, _)| take(span(value, value))));
@@ -162,14 +164,13 @@ fn shrunk(cells: &[Cell], sampled: f64) -> Option<Vec<f64>> {
     Some(cells.iter().map(weight).collect())
 }
 
-/// A bucket in slices of equal width, as many as its share of the buckets' rows deserves.
-fn sliced(bucket: &Bucket, histogram: &Histogram) -> Vec<Bucket> {
-    let wanted = SLICES * share(bucket.mass.fraction, histogram.uncommon().fraction);
-    let slices = wanted.min(bucket.mass.pool / 4.0) as usize;
+/// A bucket in slices of equal width, each with about `depth` of the rows.
+fn sliced(bucket: &Bucket, depth: f64, discrete: bool) -> Vec<Bucket> {
+    let slices = (bucket.mass.fraction / depth).min(SLICES).min(bucket.mass.pool / 4.0) as usize;
     let (mut low, mut reached, mut parts) = (bucket.low.clone(), 0.0, Vec::new());
     for slice in 1..slices {
         let high = axis::interpolate(&bucket.low, &bucket.high, slice as f64 / slices as f64);
-        let next = axis::step(&high, histogram.traits.discrete.into());
+        let next = axis::step(&high, discrete.into());
         if low < high && next < bucket.high {
             let position = f64::midpoint(bucket.position(&high), bucket.position(&next));
             parts.push(bucket.part(std::mem::replace(&mut low, next), high, position - reached));

@@ -56,6 +56,15 @@ pub(crate) struct RowSample {
     referred: Vec<Referred>,
     /// A plan asks about the same condition many times.
     results: Mutex<HashMap<u64, Option<BooleanBuffer>>>,
+    filtered: Mutex<Vec<Filtered>>,
+}
+
+/// An earlier call of [`Estimate::filter_tested`]. Neither estimate has its sample, which would own itself.
+#[derive(Debug)]
+struct Filtered {
+    input: Estimate,
+    conditions: Vec<(Predicate, BooleanBuffer)>,
+    output: Estimate,
 }
 
 /// The values of a unique key that are heavy in the columns which it is joined to.
@@ -83,7 +92,7 @@ impl RowSample {
     ) -> Self {
         shaped.retain(|(_, column)| column.values.len() == size);
         let sampled = share(size as f64, table_rows);
-        Self { batch, size, sampled, shaped, referred, results: Mutex::default() }
+        Self { batch, size, sampled, shaped, referred, results: Mutex::default(), filtered: Mutex::default() }
     }
 
     /// Which rows pass the condition that has this hash, if `evaluate` can tell.
@@ -112,11 +121,37 @@ impl Estimate {
 
     /// As [`Self::filter`] for all of these, each with its result from [`RowSample::test`].
     pub fn filter_tested(&self, conditions: &[(Predicate, BooleanBuffer)]) -> Self {
-        let all = Predicate::And(conditions.iter().map(|(predicate, _)| predicate.clone()).collect());
-        let mut passed = self.filter(&all);
-        let Some(Sampled { rows: sample, left: before }) = &self.sample else { return passed };
+        let Some(Sampled { rows: sample, left: before }) = &self.sample else {
+            return self.filter(&all_of(conditions));
+        };
         let after = conditions.iter().fold(before.clone(), |left, (_, passed)| &left & passed);
-        let [tried, hits] = [before, &after].map(|rows| rows.slice(0, sample.size).count_set_bits() as f64);
+        let mut filtered = sample.filtered.lock().unwrap_or_else(PoisonError::into_inner);
+        let is_same = |earlier: &&Filtered| {
+            Arc::ptr_eq(&earlier.input.columns, &self.columns)
+                && earlier.input.rows == self.rows
+                && earlier.conditions == conditions
+        };
+        let output =
+            filtered.iter().find(is_same).map(|earlier| earlier.output.clone()).unwrap_or_else(|| {
+                let input = Self { sample: None, ..self.clone() };
+                let output = input.corrected(conditions, sample, before, &after);
+                filtered.push(Filtered { input, conditions: conditions.to_vec(), output: output.clone() });
+                output
+            });
+        Self { sample: Some(Sampled { rows: sample.clone(), left: after }), ..output }
+    }
+
+    /// The histograms' estimate, corrected by the rows that were left `before` and `after` the conditions.
+    fn corrected(
+        &self,
+        conditions: &[(Predicate, BooleanBuffer)],
+        sample: &RowSample,
+        before: &BooleanBuffer,
+        after: &BooleanBuffer,
+    ) -> Self {
+        let all = all_of(conditions);
+        let mut passed = self.filter(&all);
+        let [tried, hits] = [before, after].map(|rows| rows.slice(0, sample.size).count_set_bits() as f64);
 
         // A histogram knows its own column at least as well as the sample does.
         let is_first = tried == sample.size as f64;
@@ -137,7 +172,7 @@ impl Estimate {
         if let Some(certain) = certain.max().filter(|certain| *certain as f64 > passed.rows) {
             passed.resize((certain as f64).min(self.rows));
         }
-        let tallies = Tallies { before, after: &after, sampled: sample.sampled };
+        let tallies = Tallies { before, after, sampled: sample.sampled };
         for (id, values) in &sample.shaped {
             passed.revise(*id, |column, rows| tallies.reshape(column, values, rows));
         }
@@ -145,7 +180,6 @@ impl Estimate {
             let known: Vec<_> = referred.iter().map(|(value, row)| (value, is_left(row))).collect();
             passed.revise(*key, |column, rows| Some(column.with_known_rows(&known, rows)));
         }
-        passed.sample = Some(Sampled { rows: sample.clone(), left: after });
         passed
     }
 
@@ -164,6 +198,10 @@ impl Estimate {
             self.replace(&[column.class], &column);
         }
     }
+}
+
+fn all_of(conditions: &[(Predicate, BooleanBuffer)]) -> Predicate {
+    Predicate::And(conditions.iter().map(|(predicate, _)| predicate.clone()).collect())
 }
 
 /// The count nearest to the histograms' that a sample with so many hits leaves plausible. With many
