@@ -29,7 +29,9 @@ pub(super) fn unseen(all: &[Run], light: &[Run], sampled: f64, known: Option<f64
             // Once most values were met only once, all three rest on a few chance repeats.
             let variance = 1.0 / (seen - once + 0.1) + (0.5 * novelty).powi(2);
             let trust = variance / (variance + CATALOG_ERROR.powi(2));
-            known.filter(|_| novelty > 0.5).map_or(own, |known| own * (known.max(seen) / own).powf(trust))
+            // InnoDB calls an index unique, or nearly, that has two or three rows a value.
+            let is_refuted = |known: f64| known > 0.75 * rows / sampled && seen - once >= 3.0;
+            known.filter(|known| novelty > 0.5 && !is_refuted(*known)).map_or(own, |known| own * (known.max(seen) / own).powf(trust))
         }
     };
     (distinct - seen).min(rows / sampled - rows).max(0.0)

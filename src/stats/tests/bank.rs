@@ -101,6 +101,13 @@ fn a_sample_finds_the_heavy_values_that_dominate_a_skewed_join() {
 }
 
 #[test]
+fn repeats_in_a_sample_refute_a_catalog_that_calls_a_column_unique() {
+    let values = ints((0..120_000).map(|row| row / 3 * 7));
+    let facts = ColumnFacts { distinct: Some(119_000.0), ..facts(&values) };
+    assert_near(sampled(&values, 3000, 6, &facts).distinct(), 40_000.0, 0.25);
+}
+
+#[test]
 fn distinct_counts_from_a_sample_are_within_half_under_skew() {
     for (seed, (domain, skew)) in
         [(200_000, 0.8), (200_000, 1.0), (20_000, 0.8), (20_000, 1.2), (1_000_000, 1.1), (50_000, 0.6)]
