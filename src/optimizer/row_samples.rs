@@ -10,7 +10,7 @@ use super::statistics::table_columns;
 use crate::error::Result;
 use crate::plan::{ColumnId, Node, Plan, Scan, estimate, exprs, values};
 use crate::statistics::{self, TableSample, array_of};
-use crate::stats::{Histogram, Referred, RowSample};
+use crate::stats::{Estimate, Histogram, Referred, RowSample};
 
 /// The most rows that are looked up for one key of a table.
 const MOST_REFERRED: usize = 256;
@@ -21,11 +21,13 @@ pub(super) struct Sampling {
     tested: Vec<(ColumnId, usize)>,
     /// Those whose distribution matters after the conditions.
     shaped: Vec<(ColumnId, usize)>,
+    /// Those that are grouped by together, and are no key.
+    grouped: Vec<Vec<(ColumnId, usize)>>,
 }
 
 impl Sampling {
-    /// `None` where histograms say all that a sample could.
-    pub fn of(scan: &Scan, plan: &Plan, used_later: &HashSet<ColumnId>) -> Option<Self> {
+    /// It has no columns where histograms say all that a sample could.
+    pub fn of(scan: &Scan, plan: &Plan, used_later: &HashSet<ColumnId>) -> Self {
         let conditions = plan.nodes().into_iter().filter(|plan| matches!(plan.node, Node::Filter(_)));
         let (mut used, mut complex) = (HashSet::new(), false);
         for condition in conditions.flat_map(|plan| plan.node.exprs()) {
@@ -38,13 +40,38 @@ impl Sampling {
         let among =
             |ids: &HashSet<_>| table_columns(scan).filter(|(id, _)| ids.contains(id)).collect::<Vec<_>>();
         let (tested, shaped) = (among(&used), among(used_later));
-        let first = tested.first()?;
-        let several = tested.iter().chain(&shaped).any(|column| column != first);
-        (complex || several).then_some(Self { tested, shaped })
+        let several =
+            tested.first().is_some_and(|first| tested.iter().chain(&shaped).any(|other| other != first));
+        let (tested, shaped) =
+            if several || (complex && !tested.is_empty()) { (tested, shaped) } else { Default::default() };
+
+        let grouped = plan.nodes().into_iter().filter_map(|plan| match &plan.node {
+            Node::Aggregate { groups, .. } => {
+                Some(among(&groups.iter().flat_map(|(_, expr)| exprs::columns_of(expr)).collect()))
+            }
+            _ => None,
+        });
+        let has_key = |columns: &[(ColumnId, usize)]| {
+            let has = |part: &usize| columns.iter().any(|(_, column)| column == part);
+            scan.query.tables[0].unique_keys.iter().any(|key| key.iter().all(has))
+        };
+        let grouped = grouped.filter(|columns| columns.len() > 1 && !has_key(columns)).collect();
+        Self { tested, shaped, grouped }
     }
 
     pub fn columns(&self) -> impl Iterator<Item = usize> {
-        self.tested.iter().chain(&self.shaped).map(|(_, column)| *column)
+        self.tested.iter().chain(&self.shaped).chain(self.grouped.iter().flatten()).map(|(_, column)| *column)
+    }
+
+    /// Tells an estimate how many groups there are, since the columns may go together.
+    pub fn count_groups(&self, mut estimate: Estimate, sample: &TableSample) -> Estimate {
+        for columns in &self.grouped {
+            let (ids, columns): (Vec<_>, Vec<_>) = columns.iter().map(|(id, column)| (id.0, *column)).unzip();
+            if let Some(combinations) = sample.combinations(&columns) {
+                estimate = estimate.with_combinations(&ids, combinations);
+            }
+        }
+        estimate
     }
 
     /// `partners` gives the histograms of the columns that a column is joined to.

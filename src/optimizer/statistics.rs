@@ -48,11 +48,9 @@ pub(crate) async fn load_statistics(plan: &PlanRef, report: &Report) -> Result<P
             continue;
         }
         let table = &loaded[&table_of(scan)];
-        let mut estimate = of_table(scan, table);
+        let mut estimate = sampling.count_groups(of_table(scan, table), &table.sample);
         let traffic = report.meter(&scan.source.name).traffic.clone();
-        if let Some(sampling) = sampling
-            && let Some(sample) = sampling.assemble(scan, &table.sample, &partners, &traffic).await?
-        {
+        if let Some(sample) = sampling.assemble(scan, &table.sample, &partners, &traffic).await? {
             estimate = estimate.with_sample(sample);
         }
         estimates.insert((table_of(scan), &scan.columns), estimate);
@@ -71,7 +69,7 @@ pub(crate) async fn load_statistics(plan: &PlanRef, report: &Report) -> Result<P
 }
 
 async fn load_tables(
-    scans: &[(&Scan, Option<Sampling>)],
+    scans: &[(&Scan, Sampling)],
     estimated: &HashSet<ColumnId>,
     report: &Report,
 ) -> Result<HashMap<TableId, TableStatistics>> {
@@ -82,7 +80,7 @@ async fn load_tables(
         let (_, wanted) = tables.entry(table_of(scan)).or_insert((scan, Wanted::default()));
         let columns = table_columns(scan).filter(|(id, _)| estimated.contains(id)).map(|(_, column)| column);
         wanted.histograms.extend(columns);
-        wanted.sample.extend(sampling.iter().flat_map(Sampling::columns));
+        wanted.sample.extend(sampling.columns());
     }
     let mut loads = Vec::new();
     for (source, tables) in by_source {

@@ -2,7 +2,7 @@
 //! loads only those that it needs.
 
 use std::collections::HashMap;
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use arrow::array::ArrayRef;
 use ladle_adapters::{Table, Value};
@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::survey::Findings;
 use super::{array_of, can_sample, rows, sorted, subject};
 use crate::catalog::Source;
-use crate::stats::SampledColumn;
+use crate::stats::{Choice, ColumnFacts, Histogram, Kind, SampledColumn};
 
 const MOST_ROWS: usize = 10_000;
 /// A sample of wide rows is cut to about so many bytes, but to no fewer rows than these.
@@ -42,11 +42,31 @@ struct Stored {
     values: Arc<SampledColumn>,
     #[serde(skip)]
     array: OnceLock<Option<ArrayRef>>,
+    /// For the lists of columns that start with this one.
+    #[serde(skip)]
+    combinations: Mutex<HashMap<Vec<usize>, f64>>,
 }
 
 impl TableSample {
     pub fn values(&self, column: usize) -> Option<&Arc<SampledColumn>> {
         Some(&self.columns.get(&column)?.values)
+    }
+
+    /// How many combinations of values these columns have in the table.
+    pub fn combinations(&self, columns: &[usize]) -> Option<f64> {
+        let stored: Vec<_> = columns.iter().map(|column| self.columns.get(column)).collect::<Option<_>>()?;
+        let mut known = stored.first()?.combinations.lock().unwrap_or_else(PoisonError::into_inner);
+        Some(*known.entry(columns.to_vec()).or_insert_with(|| {
+            let mut numbers = HashMap::new();
+            let rows = (0..stored[0].values.values.len()).map(|row| {
+                let (row, next): (Vec<_>, _) =
+                    (stored.iter().map(|c| c.values.values.get(row)).collect(), numbers.len());
+                Value::Int(*numbers.entry(row).or_insert(next) as i128)
+            });
+            let choice = Choice { kind: Some(Kind::Trivial), buckets: None };
+            Histogram::from_sample(&rows.collect::<Vec<_>>(), None, &ColumnFacts::new(self.of_rows), choice)
+                .distinct()
+        }))
     }
 
     pub fn array(&self, table: &Table, column: usize) -> Option<ArrayRef> {
@@ -99,7 +119,12 @@ pub(super) fn remember(
         let values = findings.values.get(&column).filter(|values| values.len() == found && found > 0);
         if let Some(values) = values {
             let values = Arc::new(SampledColumn::new(picks.iter().map(|row| values[row].clone()).collect()));
-            let stored = Arc::new(Stored { draw: draw.id, values, array: OnceLock::new() });
+            let stored = Arc::new(Stored {
+                draw: draw.id,
+                values,
+                array: OnceLock::new(),
+                combinations: Mutex::default(),
+            });
             source.remember(&table.name, &name, stored.clone());
             sample.columns.insert(column, stored);
         }

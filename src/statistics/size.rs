@@ -16,8 +16,10 @@ use crate::catalog::Source;
 /// for many rows does little harm on few.
 const UNKNOWN_ROWS: f64 = 1e6;
 const SUBJECT: &str = "rows";
-/// The source's catalog is asked for a table's size no more often than this.
-const CHECK_INTERVAL: Duration = Duration::from_secs(5);
+/// The pause after asking a source for a table's size: so many times as long as that took, within bounds.
+const PAUSE_FACTOR: u32 = 500;
+const LEAST_PAUSE: Duration = Duration::from_secs(1);
+const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 /// A table has changed a lot if it has grown or shrunk by this factor, and by more than a few rows.
 const LARGE_CHANGE: f64 = 1.5;
 const FEW_ROWS: f64 = 10.0;
@@ -43,7 +45,8 @@ pub(super) struct Size {
 /// What this process has seen.
 #[derive(Debug, Default)]
 struct Watch {
-    checked: Option<Instant>,
+    /// The source is not asked before then.
+    pause_until: Option<Instant>,
     /// The rows that a scan has read.
     scanned: Option<f64>,
     changed: bool,
@@ -63,7 +66,7 @@ impl Size {
             measured: measured.is_some(),
             listed,
             after_change: false,
-            watch: Mutex::new(Watch { checked: Some(Instant::now()), ..Watch::default() }),
+            watch: Mutex::new(Watch { pause_until: Some(Instant::now() + LEAST_PAUSE), ..Watch::default() }),
         }
     }
 
@@ -87,17 +90,20 @@ impl Size {
 
     /// Whether the table has changed a lot. It asks the source only if that is due.
     pub async fn change(&self, source: &Source, table: &Table) -> SourceResult<Option<Change>> {
+        let started = Instant::now();
         let is_due = {
             let mut watch = self.watch();
             if watch.changed {
                 return Ok(Some(Change { scanned: watch.scanned }));
             }
-            let is_due = watch.checked.is_none_or(|checked| checked.elapsed() >= CHECK_INTERVAL);
-            watch.checked = if is_due { Some(Instant::now()) } else { watch.checked };
+            let is_due = watch.pause_until.is_none_or(|end| end <= started);
+            watch.pause_until = if is_due { Some(started + LEAST_PAUSE) } else { watch.pause_until };
             is_due
         };
         let Some(listed) = self.listed.filter(|_| is_due) else { return Ok(None) };
         let now = tolerate(source.adapter.statistics(table, &[]).await)?.and_then(|catalog| catalog.rows);
+        let pause = (started.elapsed() * PAUSE_FACTOR).clamp(LEAST_PAUSE, LONGEST_PAUSE);
+        self.watch().pause_until = Some(Instant::now() + pause);
         // A catalog that only catches up with our own count tells of no change.
         let has_changed = now.is_some_and(|now| are_far_apart(listed, now) && self.is_far_from(now));
         Ok(has_changed.then_some(Change { scanned: None }))
@@ -126,7 +132,7 @@ pub(crate) fn note_scan(source: &Source, query: &SourceQuery, rows: u64) {
         }
         None if is_whole => {
             watch.scanned = Some(rows);
-            watch.checked = watch.checked.filter(|_| !size.is_far_from(rows));
+            watch.pause_until = watch.pause_until.filter(|_| !size.is_far_from(rows));
         }
         _ => {}
     }

@@ -101,7 +101,7 @@ impl Estimate {
         if self.unique_key(ids).is_some() {
             return rows;
         }
-        let (ids, allowed) = self.independent(ids);
+        let ids = self.independent(ids);
         let mut classes = Vec::new();
         let (mut combinations, mut most) = (1.0, 1f64);
         for column in ids.iter().map(|id| self.column(*id)) {
@@ -112,7 +112,7 @@ impl Estimate {
                 (combinations, most) = (count(combinations * distinct), most.max(distinct));
             }
         }
-        let combinations = combinations.min(allowed.max(1.0));
+        let combinations = (combinations * self.allowed_share(&ids)).max(1.0);
         // Each row falls on one of the combinations at random.
         let occupied = combinations * -(-rows / combinations).exp_m1();
         occupied.max(most).min(rows)
@@ -132,7 +132,7 @@ impl Estimate {
                 *column = Column { histogram, rows, kept: 1.0, ..*column };
             }
         }
-        Self { columns: Arc::new(columns), ..Self::new(rows) }.with_key(&self.independent(ids).0)
+        Self { columns: Arc::new(columns), ..Self::new(rows) }.with_key(&self.independent(ids))
     }
 
     /// A random subset of the rows, or the same values more often.

@@ -24,25 +24,37 @@ impl Estimate {
         self
     }
 
+    /// Declares that these columns have only so many combinations, as a key has whose rows are repeated.
+    pub fn with_combinations(mut self, columns: &[u32], values: f64) -> Self {
+        let key = Key { columns: columns.into(), determines: Arc::default(), values, unique: false };
+        Arc::make_mut(&mut self.keys).push(key);
+        self
+    }
+
     /// A key that is still unique and lies among these columns.
     pub(super) fn unique_key(&self, ids: &[u32]) -> Option<&Key> {
         self.keys.iter().find(|key| key.unique && self.covers(ids, key))
     }
 
-    /// Columns with the same combinations as these, less those that a key among them determines,
-    /// and the most combinations that such a key allows if it is all that is left.
-    pub(super) fn independent(&self, ids: &[u32]) -> (Vec<u32>, f64) {
-        let (mut ids, mut most) = (ids.to_vec(), f64::MAX);
+    /// These columns, less those that a key among them determines.
+    pub(super) fn independent(&self, ids: &[u32]) -> Vec<u32> {
+        let mut ids = ids.to_vec();
         for key in self.keys.iter() {
             if ids.len() > 1 && self.covers(&ids, key) {
-                let is_part = |id: &&u32| key.columns.iter().any(|part| self.are_equal(**id, *part));
-                let parts: Vec<_> = ids.iter().filter(is_part).copied().collect();
-                ids.retain(|id| !key.determines.iter().any(|other| self.are_equal(*id, *other)));
-                most = if ids.is_empty() { most.min(key.values) } else { most };
-                ids.extend(parts);
+                let is_among =
+                    |id: u32, others: &[u32]| others.iter().any(|other| self.are_equal(id, *other));
+                ids.retain(|id| is_among(*id, &key.columns) || !is_among(*id, &key.determines));
             }
         }
-        (ids, most)
+        ids
+    }
+
+    /// The share of the combinations of these columns' values that a composite key among them allows.
+    pub(super) fn allowed_share(&self, ids: &[u32]) -> f64 {
+        let keys = self.keys.iter().filter(|key| key.columns.len() > 1 && self.covers(ids, key));
+        let all =
+            |key: &Key| key.columns.iter().map(|id| self.column(*id).distinct().max(1.0)).product::<f64>();
+        keys.map(|key| key.values / all(key)).fold(1.0, f64::min)
     }
 
     /// Records that a join may have repeated any row.

@@ -177,6 +177,7 @@ async fn correlated_and_complex_conditions_are_estimated_from_rows() {
         for query in [
             format!("SELECT 1 FROM {source}.customers WHERE city = 13 AND country = 3"),
             format!("SELECT 1 FROM {source}.customers WHERE upper(name) LIKE '%SHOP' OR city + country = 2"),
+            format!("SELECT DISTINCT city, country FROM {source}.customers"),
             format!("{join} c.since < 8000"),
             format!("{join} c.city = 7"),
             format!("{join} c.city = 8"),

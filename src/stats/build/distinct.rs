@@ -31,7 +31,9 @@ pub(super) fn unseen(all: &[Run], light: &[Run], sampled: f64, known: Option<f64
             let trust = variance / (variance + CATALOG_ERROR.powi(2));
             // InnoDB calls an index unique, or nearly, that has two or three rows a value.
             let is_refuted = |known: f64| known > 0.75 * rows / sampled && seen - once >= 3.0;
-            known.filter(|known| novelty > 0.5 && !is_refuted(*known)).map_or(own, |known| own * (known.max(seen) / own).powf(trust))
+            known
+                .filter(|known| novelty > 0.5 && !is_refuted(*known))
+                .map_or(own, |known| own * (known.max(seen) / own).powf(trust))
         }
     };
     (distinct - seen).min(rows / sampled - rows).max(0.0)
