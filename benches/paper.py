@@ -1,6 +1,7 @@
 """Repeats the evaluation of Sattler et al.: sizes under `percent_count = 'histogram'`, and sampled incomes."""
 
 import math
+from itertools import pairwise
 from statistics import NormalDist
 
 import data
@@ -28,7 +29,7 @@ def chi_square(incomes: list[float], bounds: list[float]) -> float:
     """Against the normal distribution that the incomes were generated from."""
     edges = [-math.inf, *bounds, math.inf]
     statistic = 0.0
-    for low, high in zip(edges, edges[1:], strict=False):
+    for low, high in pairwise(edges):
         expected = len(incomes) * (NormalDist(5000, 1000).cdf(high) - NormalDist(5000, 1000).cdf(low))
         statistic += (sum(low < income <= high for income in incomes) - expected) ** 2 / expected
     return statistic
@@ -39,7 +40,9 @@ def incomes(ladle: Ladle) -> None:
         "The paper's, 1,000 wide": [1000.0 * step for step in range(1, 10)],
         "Equally likely": [NormalDist(5000, 1000).inv_cdf(step / 10) for step in range(1, 10)],
     }
-    print(f"\n| Sample | Ten intervals | Statistic, seed 1 | Seeds of {SEEDS} above {CRITICAL_VALUE} |\n|--:|---|--:|--:|")
+    print(
+        f"\n| Sample | Ten intervals | Statistic, seed 1 | Seeds of {SEEDS} above {CRITICAL_VALUE} |\n|--:|---|--:|--:|"
+    )
     for size in [100, 1000]:
         queries = [f"{INSURED} LIMIT SAMPLE {size} REPEATABLE ({seed})" for seed in range(1, SEEDS + 1)]
         tables = ladle.run(queries, "--format=csv").stdout.decode().split("income")[1:]

@@ -75,7 +75,9 @@ def compare(distribution: str, fragments: int, limits: list[int]) -> None:
 
 
 if __name__ == "__main__":
-    print("| Scores | Fragments | k | Rows fetched | Fragments read | Rounds | Rows by sampling | Ratio | Ratio to all |")
+    print(
+        "| Scores | Fragments | k | Rows fetched | Fragments read | Rounds | Rows by sampling | Ratio | Ratio to all |"
+    )
     print("|---|" + "--:|" * 8)
     for name in DISTRIBUTIONS:
         compare(name, 16, [100])
