@@ -53,10 +53,10 @@ pub(super) fn of_all_pairs(
     let scores = columns.iter().filter(|(column, _)| table.columns[**column].data_type.is_numeric());
     let pairs = keys
         .flat_map(|key| scores.clone().filter(move |score| score.0 != key.0).map(move |score| (key, score)));
-    let build = |((key, keys), (score, scores)): (&(&usize, &Vec<Value>), &(&usize, &Vec<Value>))| {
+    let built = pairs.take(MAX_ANALYZED_PAIRS).map(|((key, keys), (score, scores))| {
         (subject(table, **key, **score), KeyedHistogram::from_sample(keys, scores))
-    };
-    pairs.take(MAX_ANALYZED_PAIRS).map(build).collect()
+    });
+    built.collect()
 }
 
 fn subject(table: &Table, key: usize, score: usize) -> String {

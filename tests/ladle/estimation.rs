@@ -79,7 +79,7 @@ async fn mistakes_are_named() {
         ("SHOW HISTOGRAM lite.t.size", "no column size"),
         ("SHOW HISTOGRAM v.amount", "v is a view"),
     ] {
-        let error = session.try_outcome(statement).await.err().expect(statement).to_string();
+        let error = session.try_outcome(statement).await.expect_err(statement).to_string();
         assert!(error.contains(message), "{statement}: {error}");
     }
     assert!(session.rows("SHOW HISTOGRAM lite.t.amount").await.is_empty());

@@ -12,13 +12,12 @@ use crate::stats::{Estimate, Predicate, Referred, RowSample, SampledColumn};
 const ROWS: i64 = 100_000;
 const SAMPLED: usize = 3000;
 
+/// A predicate, and what it means for a row's number.
+type Condition = (Predicate, fn(i64) -> bool);
+
 /// Each column is a function of the row's number. Column 0 is reshaped, and the rows with the numbers
-/// in `referred` are known. A condition is a predicate and its meaning.
-fn filtered(
-    columns: &[fn(i64) -> i64],
-    referred: &[i64],
-    conditions: &[(Predicate, fn(i64) -> bool)],
-) -> Estimate {
+/// in `referred` are known.
+fn filtered(columns: &[fn(i64) -> i64], referred: &[i64], conditions: &[Condition]) -> Estimate {
     let mut estimate = Estimate::new(ROWS as f64);
     for (id, column) in (0..).zip(columns) {
         let values = ints((0..ROWS).map(column));
