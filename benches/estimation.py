@@ -5,6 +5,7 @@ import random
 import sqlite3
 from collections import defaultdict
 from contextlib import closing
+from dataclasses import replace
 from statistics import median, quantiles
 
 import duckdb
@@ -49,7 +50,8 @@ def load(tables: dict[str, list[shop.Row]]) -> dict[str, str]:
 
     path = WORK_DIRECTORY / f"{DATABASE}.db"
     path.unlink(missing_ok=True)
-    with connect_mysql(Server.from_environment("LADLE_TEST_MYSQL", 3306)) as mysql, closing(sqlite3.connect(path)) as lite:
+    server = Server.from_environment("LADLE_TEST_MYSQL", 3306)
+    with connect_mysql(server) as mysql, closing(sqlite3.connect(path)) as lite:
         cursor = mysql.cursor()
         for statement in ["DROP DATABASE IF EXISTS", "CREATE DATABASE", "USE"]:
             cursor.execute(f"{statement} {DATABASE}")
@@ -60,7 +62,7 @@ def load(tables: dict[str, list[shop.Row]]) -> dict[str, str]:
                 target.executemany(f"INSERT INTO {table} VALUES ({marks})", tables[table])
         mysql.commit()
         lite.commit()
-    return {"pg": postgres.url, "my": Server.from_environment("LADLE_TEST_MYSQL", 3306, DATABASE).url, "lite": str(path)}
+    return {"pg": postgres.url, "my": replace(server, database=DATABASE).url, "lite": str(path)}
 
 
 def workload(rng: random.Random, tables: dict[str, list[shop.Row]], each: int) -> list[tuple[shop.Join, int]]:

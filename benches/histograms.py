@@ -82,7 +82,8 @@ def multifractal_pair(rng: random.Random) -> list[list[int]]:
     def weights(count: int) -> list[float]:
         if count == 1:
             return [1.0]
-        return [0.8 * weight for weight in weights(count - count // 2)] + [0.2 * weight for weight in weights(count // 2)]
+        halves = [(0.8, count - count // 2), (0.2, count // 2)]
+        return [share * weight for share, half in halves for weight in weights(half)]
 
     def column() -> list[int]:
         shift = rng.randrange(50)
@@ -146,7 +147,8 @@ def join_orders(title: str, databases: list[list[list[int]]], buckets: Callable[
     ladle = database({f"t{index}": columns for index, columns in enumerate(databases)})
     joins = "".join(f" JOIN s.{{0}} r{i + 1} ON r{i}.c{2 * i} = r{i + 1}.c{2 * i + 1}" for i in range(RELATIONS - 1))
     # The cross join keeps EXPLAIN from rounding small estimates.
-    queries = [f"SELECT 1 FROM s.{{0}} scale CROSS JOIN s.{{0}} r0{joins}".format(f"t{index}") for index in range(len(databases))]
+    query = "SELECT 1 FROM s.{0} scale CROSS JOIN s.{0} r0" + joins
+    queries = [query.format(f"t{index}") for index in range(len(databases))]
     truths = [true_sizes(columns) for columns in databases]
     costs = {}
     for kind in KINDS:
