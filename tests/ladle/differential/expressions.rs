@@ -4,7 +4,7 @@ use rand::seq::IndexedRandom;
 
 use super::types::Kind::{self, Boolean, Date, Decimal, Float, Integer, Text, Timestamp};
 use super::types::quoted;
-use super::writer::{Expr, Writer};
+use super::writer::{Expr, Writer, either};
 
 pub const COMPARISONS: [&str; 7] = ["=", "<>", "<", "<=", ">", ">=", ">"];
 
@@ -28,7 +28,7 @@ impl Writer<'_> {
             Date | Timestamp => self.pick(&[Date, Timestamp]),
             kind => kind,
         };
-        let n = self.below(14);
+        let n = self.below(14) * self.pick(&[1, self.schema.scale]);
         Expr::new(kind.literal(&kind.value(n, &mut self.rng)), kind)
     }
 
@@ -50,7 +50,7 @@ impl Writer<'_> {
         value
     }
 
-    /// The result compares with `value` unless it is a length or a part of a date.
+    /// The result compares with `value` as a rule, but not always.
     pub fn computed(&mut self, scope: &[Expr], value: Expr) -> Expr {
         let other = self.operand(scope, &value);
         let (x, y, common) = (&value.sql, &other.sql, value.kind.max(other.kind));
@@ -60,6 +60,9 @@ impl Writer<'_> {
             (2, kind) if self.chance(0.5) => (format!("CASE WHEN {} THEN {x} END", self.test(scope)), kind),
             (2, _) => (format!("{}({x}, {y})", self.pick(&["greatest", "least"])), common),
             (3, kind) if kind == other.kind => (format!("nullif({x}, {y})"), kind),
+            (4, Integer) if self.chance(0.3) => {
+                (format!("(CAST({x} AS text){})", either("", " COLLATE \"C\"")), Text)
+            }
             (_, Integer | Decimal | Float) => return self.arithmetic(&value, &other),
             (4 | 5, Text) => (format!("({x} || {y})"), Text),
             (6, Text) => (format!("char_length({x})"), Integer),
@@ -71,6 +74,11 @@ impl Writer<'_> {
             (_, Text) => (format!("substring({x} FROM {} FOR {})", self.below(4), self.below(5)), Text),
             (4 | 5, Date) => (format!("CAST({x} AS timestamp)"), Timestamp),
             (4 | 5, Timestamp) => (format!("CAST({x} AS date)"), Date),
+            (6, Date) if !self.schema.has_extremes => (format!("({x} + {})", self.below(3)), Date),
+            (6, Timestamp) if !self.schema.has_extremes => {
+                (format!("({x} - INTERVAL '12 hours')"), Timestamp)
+            }
+            (_, Date | Timestamp) if self.schema.has_infinities => return value,
             (_, Date | Timestamp) => {
                 (format!("extract({} FROM {x})", self.pick(&["year", "month", "day"])), Decimal)
             }

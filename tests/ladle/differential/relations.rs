@@ -7,7 +7,7 @@ use super::types::Kind;
 use super::writer::{Expr, Relation, Writer, either, list};
 
 /// No table is added to a join that would grow past about this many rows.
-const MOST_ROWS: usize = 1500;
+const MOST_ROWS: usize = 2500;
 
 /// FROM and WHERE.
 pub struct Input {
@@ -82,13 +82,14 @@ impl Writer<'_> {
             let (next, scope) = (self.aliased(depth), input.tables.concat());
             let key = self.key(&scope, &next.columns).filter(|_| self.chance(0.93));
             let pairs = input.rows * next.rows;
-            let rows = if key.is_some() { (pairs / 12).max(input.rows) } else { pairs };
+            let kept = key.as_ref().map_or(1.0, |(_, selectivity)| *selectivity);
+            let rows = ((pairs as f64 * kept) as usize).max(input.rows);
             if rows > MOST_ROWS {
                 break;
             }
             let both = [scope, next.columns.clone()].concat();
             input.sql += &match key {
-                Some(key) => {
+                Some((key, _)) => {
                     let kind = self.pick(&["", "", "", "", "", "", "LEFT ", "LEFT ", "RIGHT ", "FULL "]);
                     let more = self.chance(0.2).then(|| format!(" AND {}", self.condition(&both)));
                     format!(" {kind}JOIN {} ON {key}{}", next.sql, more.unwrap_or_default())
@@ -104,7 +105,7 @@ impl Writer<'_> {
         let scope = input.tables.concat();
         let mut conditions = Vec::new();
         if !correlated.is_empty() {
-            conditions.extend(self.key(correlated, &scope).filter(|_| self.chance(0.9)));
+            conditions.extend(self.key(correlated, &scope).filter(|_| self.chance(0.9)).map(|(key, _)| key));
             let both = [correlated, &scope].concat();
             conditions.extend(self.chance(0.25).then(|| self.condition(&both)));
         }
@@ -116,25 +117,32 @@ impl Writer<'_> {
         input
     }
 
-    /// One or two equalities between the sides.
-    fn key(&mut self, left: &[Expr], right: &[Expr]) -> Option<String> {
-        let parent = left.iter().find(|column| column.sql.ends_with(".parent")).filter(|_| self.chance(0.5));
-        if let Some(parent) = parent.filter(|_| right[0].kind.is_number()) {
-            return Some(format!("{} = {}", parent.sql, right[0].sql));
-        }
-        let mut parts = Vec::new();
-        for _ in 0..self.pick(&[1, 1, 1, 1, 2]) {
-            let own = if self.chance(0.25) { right[0].clone() } else { self.pick(right) };
-            let own = if self.column_like(left, own.kind).is_some() { own } else { right[0].clone() };
-            let mut other = self.column_like(left, own.kind)?;
+    /// One or two equalities between the sides, and roughly the share of pairs that they keep.
+    fn key(&mut self, left: &[Expr], right: &[Expr]) -> Option<(String, f64)> {
+        let (mut parts, mut least) = (Vec::new(), 1.0f64);
+        for _ in 0..self.pick(&[1, 1, 1, 1, 1, 2]) {
+            let pairs: Vec<_> = (0..3).filter_map(|_| self.pair(left, right)).collect();
+            // Columns with no value in common mostly make empty results.
+            let (mut other, own, selectivity) =
+                pairs.iter().find(|pair| pair.2 > 0.0).or(pairs.first())?.clone();
             if self.chance(0.08) {
                 let computed = self.computed(left, other.clone());
                 other = if computed.kind.meets(own.kind) { computed } else { other };
             }
             let equals = if self.chance(0.04) { "IS NOT DISTINCT FROM" } else { "=" };
             parts.push(format!("{} {equals} {}", other.sql, own.sql));
+            least = least.min(selectivity);
         }
-        Some(parts.join(" AND "))
+        Some((parts.join(" AND "), least))
+    }
+
+    fn pair(&mut self, left: &[Expr], right: &[Expr]) -> Option<(Expr, Expr, f64)> {
+        let own = if self.chance(0.2) { right[0].clone() } else { self.pick(right) };
+        let parent = left.iter().find(|column| column.sql.ends_with(".parent") && own.sql.ends_with(".id"));
+        let other = parent.cloned().or_else(|| self.column_like(left, own.kind))?;
+        let stored = |(table, column): (usize, usize)| &self.schema.tables[table].columns[column];
+        let selectivity = other.origin.zip(own.origin).map_or(0.1, |(a, b)| stored(a).selectivity(stored(b)));
+        Some((other, own, selectivity))
     }
 
     fn subquery_input(&mut self, scope: &[Expr], depth: usize, correlation: f64) -> Input {
@@ -196,6 +204,9 @@ impl Writer<'_> {
         let scope = input.tables.concat();
         for _ in 0..=self.below(3) {
             items.push(self.value(&scope));
+        }
+        if self.chance(0.1) {
+            items.extend(self.pick(&input.tables));
         }
         match self.below(if depth > 0 { 20 } else { 1 }) {
             1 | 2 => items.push(self.window(&scope)),

@@ -1,5 +1,7 @@
 //! Random tables, and the statements that create and fill them at a source and in the oracle.
 
+use std::collections::HashMap;
+
 use rand::RngExt;
 use rand::seq::{IndexedRandom, SliceRandom};
 
@@ -14,6 +16,10 @@ pub struct Schema {
     pub tables: Vec<Table>,
     /// Whether there are values near the ends of their types, with which arithmetic can overflow.
     pub has_extremes: bool,
+    /// Whether the extremes include infinities and NaN.
+    pub has_infinities: bool,
+    /// Multiplies the numbers of rows and of distinct values, so that restarts and further key batches happen.
+    pub scale: usize,
 }
 
 pub struct Table {
@@ -44,7 +50,9 @@ pub struct Cell {
 
 impl Schema {
     pub fn random(rng: &mut Random) -> Self {
-        let mut schema = Self { tables: Vec::new(), has_extremes: rng.random_bool(0.4) };
+        let (has_extremes, scale) = (rng.random_bool(0.45), pick(rng, &[1, 1, 7]));
+        let has_infinities = has_extremes && rng.random_bool(0.5);
+        let mut schema = Self { tables: Vec::new(), has_extremes, has_infinities, scale };
         for (number, source) in SOURCES.into_iter().cycle().take(9).enumerate() {
             let table = schema.table(source, format!("t{number}"), rng);
             schema.tables.push(table);
@@ -55,7 +63,9 @@ impl Schema {
     fn table(&self, source: &'static str, name: String, rng: &mut Random) -> Table {
         let rows =
             pick(rng, &[0, 1, 6, 12, 12, 25, 25, 25, 25, 40, 40, 40, 40, 40, 60, 60, 60, 60, 200, 200]);
-        let types = types_of(source);
+        let rows = if rows > 12 { rows * self.scale } else { rows };
+        let has_room = |of: &Type| self.scale == 1 || !of.name.starts_with("tinyint");
+        let types: Vec<_> = types_of(source).iter().copied().filter(has_room).collect();
         let whole: Vec<_> = types.iter().copied().filter(Type::is_whole).collect();
         let mut table = Table {
             source,
@@ -70,7 +80,7 @@ impl Schema {
         let ids = (1..=rows).map(|n| Cell::of((n * step).to_string())).collect();
         table.columns.push(Column { name: "id".into(), of: pick(rng, &whole), cells: ids, not_null: true });
         for name in ["a", "b", "c", "d", "e", "f"].into_iter().take(rng.random_range(3..=6)) {
-            let of = pick(rng, if name == "a" { &whole } else { types });
+            let of = pick(rng, if name == "a" { &whole } else { &types });
             let is_unique = of.kind != Kind::Boolean && rng.random_bool(0.15);
             table.columns.push(self.column(&table, name, of, is_unique, rng));
             if is_unique {
@@ -92,6 +102,11 @@ impl Schema {
         let null_chance = pick(rng, &[0.0, 0.0, 0.1, 0.1, 0.5]);
         let not_null = null_chance == 0.0 && rng.random_bool(0.8);
         let (distinct, skew) = (pick(rng, &[4.0, 10.0, 10.0, 30.0, 60.0]), pick(rng, &[1, 1, 3]));
+        let distinct = distinct * pick(rng, &[1, self.scale, self.scale]) as f64;
+        let mut extremes = of.extremes.to_vec();
+        if self.has_infinities && table.source == "pg" {
+            extremes.extend(of.kind.infinities());
+        }
         let can_be_negative = of.kind.is_number() && !of.is_unsigned() && rng.random_bool(0.3);
         let has_blanks = !is_unique && rng.random_bool(0.3);
         let mut order: Vec<_> = (0..table.rows).collect();
@@ -103,7 +118,7 @@ impl Schema {
                 value.insert(0, '-');
             }
             if self.has_extremes && !is_unique && rng.random_bool(0.1) {
-                value = of.extremes.choose(rng).map_or(value, |extreme| extreme.to_string());
+                value = extremes.choose(rng).map_or(value, |extreme| extreme.to_string());
             }
             let blank = |stored: &str| Cell { stored: Some(stored.to_owned()), read: None };
             let is_blank = has_blanks && rng.random_bool(0.1);
@@ -142,6 +157,19 @@ impl Schema {
         let cells = (0..table.rows).map(|_| pick(rng, ids)).collect();
         table.columns.push(Column { name: "parent".into(), of: parent.columns[0].of, cells, not_null: true });
         table.constraints.push(format!("FOREIGN KEY (parent) REFERENCES {} (id)", parent.name));
+    }
+}
+
+impl Column {
+    /// The share of all pairs of rows in which this column equals `other`.
+    pub fn selectivity(&self, other: &Self) -> f64 {
+        fn values(column: &Column) -> impl Iterator<Item = &str> {
+            column.cells.iter().flat_map(|cell| &cell.read).map(|value| value.trim_end_matches(" 00:00:00"))
+        }
+        let mut counts: HashMap<&str, usize> = HashMap::new();
+        values(self).for_each(|value| *counts.entry(value).or_default() += 1);
+        let pairs: usize = values(other).filter_map(|value| counts.get(value)).sum();
+        pairs as f64 / (self.cells.len() * other.cells.len()).max(1) as f64
     }
 }
 

@@ -16,6 +16,8 @@ use crate::support::SessionExt;
 /// Only there to name a statement that never ends.
 const PATIENCE: Duration = Duration::from_secs(120);
 
+const BEYOND_THE_ORACLE: [&str; 2] = ["FULL JOIN is only supported", "statement timeout"];
+
 /// How often each thing happened.
 #[derive(Debug, Default)]
 pub struct Tally(pub BTreeMap<&'static str, usize>);
@@ -81,7 +83,7 @@ async fn whole_result(world: &mut World, case: &Case, tally: &mut Tally) -> Resu
     let plain = excuse(plain, case, tally).map_err(|error| format!("pushdown off: {error}"))?;
     let Some(sql) = &case.oracle else { return Ok(plain) };
     let oracle = match world.oracle.try_run("pg", sql).await {
-        Err(error) if error.0.contains("FULL JOIN is only supported") => return Ok(plain),
+        Err(error) if BEYOND_THE_ORACLE.iter().any(|words| error.0.contains(words)) => return Ok(plain),
         result => result.map(|rows| normalized(rows, &case.kinds)).map_err(|error| error.0),
     };
     let oracle = excuse(oracle, case, tally).map_err(|error| format!("the oracle: {error}"))?;

@@ -67,12 +67,21 @@ impl Kind {
         }
     }
 
+    /// What only PostgreSQL can store.
+    pub fn infinities(self) -> &'static [&'static str] {
+        match self {
+            Float => &["Infinity", "-Infinity", "NaN", "-0"],
+            Date | Timestamp => &["infinity", "-infinity"],
+            _ => &[],
+        }
+    }
+
     /// A value as a literal in a query.
     pub fn literal(self, value: &str) -> String {
         match self {
             Integer | Decimal if value.starts_with('-') => format!("({value})"),
             Integer | Decimal | Boolean => value.to_owned(),
-            Float => format!("CAST({value} AS double precision)"),
+            Float => format!("CAST('{value}' AS double precision)"),
             Date => format!("DATE '{value}'"),
             Timestamp => format!("TIMESTAMP '{value}'"),
             Text => quoted(value),

@@ -46,7 +46,7 @@ impl World {
         let (schema, plain) = (Schema::random(&mut Random::seed_from_u64(seed)), fixture.session().await);
         let mut world = Self { seed, schema, plain, pushing, oracle, fixture, scripts: Default::default() };
         world.plain.rows("SET pushdown = off").await;
-        world.oracle.run("pg", "SET jit = off; SET statement_timeout = '20s'").await;
+        world.oracle.run("pg", "SET jit = off; SET statement_timeout = '10s'").await;
         for (position, source) in SOURCES.into_iter().enumerate() {
             world.oracle.run("pg", &format!("CREATE SCHEMA {source}")).await;
             world.run(position, PREAMBLES[position].to_owned()).await;
