@@ -14,26 +14,28 @@ pub(in crate::optimizer) fn defer_wide_columns(
     input: &PlanRef,
     columns: &mut Columns,
 ) -> (PlanRef, Vec<(Join, PlanRef)>) {
-    let used =
+    let used: HashSet<_> =
         input.nodes().into_iter().flat_map(|plan| plan.node.exprs()).flat_map(exprs::columns_of).collect();
+    // The right side of a semi join has columns too, but its rows never reach the result.
+    let unused = input.columns.iter().copied().filter(|id| !used.contains(id)).collect();
     let mut lookups = Vec::new();
-    (narrow(input, &used, columns, &mut lookups), lookups)
+    (narrow(input, &unused, columns, &mut lookups), lookups)
 }
 
 fn narrow(
     plan: &PlanRef,
-    used: &HashSet<ColumnId>,
+    unused: &HashSet<ColumnId>,
     columns: &mut Columns,
     lookups: &mut Vec<(Join, PlanRef)>,
 ) -> PlanRef {
     let scan = match &plan.node {
         Node::Filter(_) | Node::Extend(_) | Node::Join(_) => {
-            return plan.map_inputs(|input| narrow(input, used, columns, lookups));
+            return plan.map_inputs(|input| narrow(input, unused, columns, lookups));
         }
         Node::Scan(scan) => scan,
         _ => return plan.clone(),
     };
-    let late: Vec<_> = scan.columns.iter().copied().filter(|id| !used.contains(id)).collect();
+    let late: Vec<_> = scan.columns.iter().copied().filter(|id| unused.contains(id)).collect();
     let is_wide = late.iter().map(|id| width(columns.data_type(*id))).sum::<usize>() >= MIN_DEFERRED_BYTES;
     let Some(identity) =
         scan.row_identity().filter(|identity| is_wide && scan.accepts_keys(identity.clone()))
