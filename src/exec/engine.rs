@@ -19,9 +19,11 @@ use datafusion::physical_plan::streaming::PartitionStream;
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 use futures::{StreamExt, TryStreamExt, stream};
 
+use super::batches::assemble;
 use super::{Batches, Context, Request, Task, execute, relabel, select};
 use crate::error::{EngineResult, Error, Result};
 use crate::plan::{ColumnId, InputSlot, Join, JoinKind};
+use crate::semantics::canonical;
 
 pub(super) async fn hash_join(task: &Task, join: &Join, build_left: bool) -> Result<()> {
     // DataFusion builds on its left input, and knows NOT IN only that way round.
@@ -125,11 +127,18 @@ fn failed(error: Error) -> Batches {
 fn run(cx: &Context, template: LogicalPlan, inputs: Vec<Opener>, output: &[ColumnId]) -> Batches {
     let (state, schema) = (cx.state.clone(), cx.columns.schema(output));
     let start = async move {
+        let only_moves_rows = matches!(template, LogicalPlan::Join(_) | LogicalPlan::Sort(_));
         let plan = plug_in(template, &inputs)?;
         let plan =
             DefaultPhysicalPlanner::default().create_physical_plan(&plan, state.as_ref()).await.lift()?;
         let batches = execute_stream(plan, state.task_ctx()).lift()?;
-        Ok::<_, Error>(batches.map(move |batch| relabel(&batch.lift()?, &schema)))
+        Ok::<_, Error>(batches.map(move |batch| {
+            let batch = relabel(&batch.lift()?, &schema)?;
+            if only_moves_rows {
+                return Ok(batch);
+            }
+            assemble(batch.schema(), batch.columns().iter().map(canonical).collect(), batch.num_rows())
+        }))
     };
     stream::once(start).try_flatten().boxed()
 }

@@ -14,6 +14,7 @@ use datafusion::logical_expr::{
 
 use super::cast::cast;
 use super::decimal;
+use super::float::canonical;
 use super::types::{Digits, FREE_SCALE, is_wide, type_of};
 use crate::error::Result;
 
@@ -49,7 +50,7 @@ pub(super) fn arithmetic(left: Expr, op: Operator, right: Expr) -> Result<Expr> 
     let (a, b) = (number(&left)?, number(&right)?);
     let (Some(x), Some(y)) = (Digits::of_value(&left, &a), Digits::of_value(&right, &b)) else {
         let float = if a == b { a } else { DataType::Float64 };
-        return Ok(binary_expr(cast(left, &float)?, op, cast(right, &float)?));
+        return Ok(checked(cast(left, &float)?, op, cast(right, &float)?, float));
     };
     let are_integers = a.is_integer() && b.is_integer();
     if are_integers && a != DataType::UInt64 && b != DataType::UInt64 {
@@ -88,7 +89,7 @@ fn checked(left: Expr, op: Operator, right: Expr, result: DataType) -> Expr {
     ScalarUDF::new_from_impl(Checked { op, result, signature }).call(vec![left, right])
 }
 
-/// Arithmetic that fails when the result does not fit its type.
+/// Arithmetic that fails when the result does not fit its type. Floats reach infinity instead.
 #[derive(Debug, PartialEq, Eq, Hash)]
 struct Checked {
     op: Operator,
@@ -97,9 +98,9 @@ struct Checked {
 }
 
 impl Checked {
-    fn integers(&self, args: &ScalarFunctionArgs) -> DfResult<ArrayRef> {
+    fn machine_numbers(&self, args: &ScalarFunctionArgs) -> DfResult<ArrayRef> {
         let datum = |value: &ColumnarValue| -> DfResult<Box<dyn Datum>> {
-            Ok(match value.cast_to(&DataType::Int64, None)? {
+            Ok(match value.cast_to(&self.result, None)? {
                 ColumnarValue::Array(array) => Box::new(array),
                 ColumnarValue::Scalar(scalar) => Box::new(scalar.to_scalar()?),
             })
@@ -107,7 +108,9 @@ impl Checked {
         let kernel = match self.op {
             Operator::Plus => numeric::add,
             Operator::Minus => numeric::sub,
-            _ => numeric::mul,
+            Operator::Multiply => numeric::mul,
+            Operator::Divide => numeric::div,
+            _ => numeric::rem,
         };
         kernel(&*datum(&args.args[0])?, &*datum(&args.args[1])?).map_err(|error| match error {
             ArrowError::ArithmeticOverflow(detail) => {
@@ -143,8 +146,8 @@ impl ScalarUDFImpl for Checked {
     }
 
     fn invoke_with_args(&self, args: ScalarFunctionArgs) -> DfResult<ColumnarValue> {
-        let result = if self.result == DataType::Int64 {
-            self.integers(&args)?
+        let result = if !self.result.is_decimal() {
+            canonical(&self.machine_numbers(&args)?)
         } else {
             let operands = ColumnarValue::values_to_arrays(&args.args)?;
             let compute = if is_wide(&self.result) {

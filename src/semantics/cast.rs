@@ -13,6 +13,7 @@ use datafusion::logical_expr::{
     Volatility, lit,
 };
 
+use super::float::canonical;
 use super::types::{Digits, is_dated, is_free_scale, type_name, type_of};
 use crate::error::{EngineResult, Error, Result};
 
@@ -64,7 +65,8 @@ fn build(expr: Expr, to: &DataType, or_null: bool) -> Result<Expr> {
             Ok(value) => Ok(lit(value)),
         };
     }
-    Ok(if has_infinities(&from, to) || goes_through_text(&from, to) || spells_time(&from, to) {
+    let special = [has_infinities, goes_through_text, spells_time, may_sign_zero];
+    Ok(if special.iter().any(|applies| applies(&from, to)) {
         let signature = Signature::any(1, Volatility::Immutable);
         ScalarUDF::new_from_impl(Convert { to: to.clone(), or_null, signature }).call(vec![expr])
     } else if or_null {
@@ -124,6 +126,11 @@ fn spell_time(micros: i64) -> String {
     format!("{sign}{:02}:{:02}:{:02}{fraction}", seconds / 3600, seconds / 60 % 60, seconds % 60)
 }
 
+/// Whether the result can be a zero or a NaN with a sign.
+fn may_sign_zero(from: &DataType, to: &DataType) -> bool {
+    to.is_floating() && (from.is_string() || *from == DataType::Float64)
+}
+
 fn convert(array: &ArrayRef, to: &DataType, or_null: bool) -> DfResult<ArrayRef> {
     let options = CastOptions { safe: or_null, ..CastOptions::default() };
     let from = array.data_type();
@@ -150,7 +157,7 @@ fn convert(array: &ArrayRef, to: &DataType, or_null: bool) -> DfResult<ArrayRef>
             }
         }
     }
-    let converted = cast_with_options(&finite, to, &options)?;
+    let converted = canonical(&cast_with_options(&finite, to, &options)?);
     patches.iter().try_fold(converted, |converted, (mask, value)| Ok(zip(mask, value, &converted)?))
 }
 

@@ -9,6 +9,7 @@ use datafusion::optimizer::analyzer::type_coercion::TypeCoercionRewriter;
 
 use super::arithmetic::arithmetic;
 use super::cast::cast;
+use super::float::with_canonical_result;
 use super::types::{Meeting, NO_COLUMNS, is_dated, read_text_literals, type_name, type_of, unify};
 use crate::error::{EngineResult, Error, Result};
 
@@ -20,6 +21,9 @@ pub(crate) fn coerce(expr: Expr) -> Result<Expr> {
         Expr::Not(operand) => Ok(!condition(*operand)?),
         Expr::Negative(operand) if type_of(&operand)?.is_integer() => {
             arithmetic(lit(0i64), Operator::Minus, *operand)
+        }
+        Expr::Negative(operand) if type_of(&operand)?.is_floating() => {
+            arithmetic(cast(lit(0i64), &type_of(&operand)?)?, Operator::Minus, *operand)
         }
         Expr::InList(InList { expr, list, negated }) => {
             let mut list = unify([*expr].into_iter().chain(list).collect(), Meeting::Comparison)?;
@@ -105,6 +109,7 @@ fn engine_rules(expr: Expr) -> Result<Expr> {
         DataType::Timestamp(_, zone) => DataType::Timestamp(TimeUnit::Microsecond, zone),
         DataType::Time32(_) | DataType::Time64(_) => DataType::Time64(TimeUnit::Microsecond),
         DataType::UInt64 if is_count(&expr) => DataType::Int64,
+        DataType::Float32 | DataType::Float64 => return Ok(with_canonical_result(expr)),
         _ => return Ok(expr),
     };
     cast(expr, &usual)

@@ -11,6 +11,7 @@ mod arithmetic;
 mod cast;
 mod coerce;
 mod decimal;
+mod float;
 mod literal;
 mod sum;
 mod types;
@@ -18,6 +19,7 @@ mod types;
 pub(crate) use arithmetic::{as_arithmetic, multiply};
 pub(crate) use cast::{as_cast, as_strict_cast, cast, convert_scalar, try_cast};
 pub(crate) use coerce::{binary, coerce, condition};
+pub(crate) use float::canonical;
 pub(crate) use literal::{number, parameter};
 pub(crate) use sum::sum_udaf;
 pub(crate) use types::{
