@@ -61,6 +61,7 @@ impl Writer<'_> {
                 (self.grouped(&input), false, 0.3)
             }
             12 => (self.aggregate_after_limit(joined), false, 0.0),
+            13 => (self.without_sort_keys(joined), false, 0.0),
             _ => (self.query(2), false, 0.5),
         };
         let Relation { sql: body, columns, .. } = &query.result;
@@ -103,6 +104,22 @@ impl Writer<'_> {
         let score = self.score(&input.tables);
         let query = self.plain(&input, score.into_iter().collect(), 0);
         if is_union { self.combined(query, "UNION ALL", 0) } else { query }
+    }
+
+    /// The first rows by a key that is not selected, with the selected columns to break its ties.
+    fn without_sort_keys(&mut self, tables: usize) -> Query {
+        let input = self.input(tables, 1, &[]);
+        let key = self.score(&input.tables).filter(|_| self.chance(0.4));
+        let scope = input.tables.concat();
+        let (key, columns) =
+            (key.unwrap_or_else(|| self.value(&scope)), vec![self.pick(&scope), self.pick(&scope)]);
+        let (items, direction, rows) = (list(&columns), self.direction(), self.pick(&[1, 3, 10, 40]));
+        let limit = format!("{}{rows}", either("FIRST ", ""));
+        let sql = format!(
+            "SELECT {items} FROM {} ORDER BY {}{direction}, {items} LIMIT {limit}",
+            input.sql, key.sql
+        );
+        Query { result: Relation { sql, columns, rows }, is_total: false }
     }
 
     /// Aggregates without GROUP BY come after the limit. The oracle needs a subquery for that.

@@ -93,6 +93,7 @@ impl Writer<'_> {
         let (sql, kind) = match self.below(12) {
             0 => (format!("abs({x})"), left.kind),
             1 => (format!("(-{x})"), left.kind),
+            7 if left.kind != Integer => (format!("{}({x})", self.pick(&["floor", "ceil"])), left.kind),
             2 => (format!("CAST({x} AS double precision)"), Float),
             3 if left.kind != Float => (format!("CAST({x} AS decimal(30, 1))"), Decimal),
             4 if common != Float => (format!("({x} % {})", self.pick(&["2", "3", "(-4)"])), left.kind),
@@ -196,6 +197,7 @@ impl Writer<'_> {
                 0 => Expr::new(format!("({x} * {y})"), kind),
                 1 => Expr::new(format!("{}({x}, {y})", self.pick(&["greatest", "least"])), kind),
                 2 => Expr::new(format!("({x} - 2 * {y})"), kind),
+                4 if kind != Integer => Expr::new(format!("floor({x} + {y})"), kind),
                 3 => Expr::new(format!("(0.5 * {x} + 1.5 * {y})"), kind.max(Decimal)),
                 _ => Expr::new(format!("({x} + {y})"), kind),
             }

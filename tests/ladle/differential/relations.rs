@@ -29,7 +29,9 @@ impl Writer<'_> {
         let tables = self.schema.tables.iter().enumerate();
         let source = self.source;
         let tables: Vec<_> = tables.filter(|(_, table)| source.is_none_or(|s| s == table.source)).collect();
-        let (number, table) = self.pick(&tables);
+        // A table of no or one row makes most joins empty.
+        let choices = [(); 2].map(|()| self.pick(&tables));
+        let (number, table) = choices.into_iter().find(|(_, table)| table.rows > 1).unwrap_or(choices[0]);
         let columns = table.columns.iter().enumerate().map(|(position, column)| Expr {
             sql: column.name.clone(),
             kind: column.of.kind,
@@ -88,6 +90,14 @@ impl Writer<'_> {
                 break;
             }
             let both = [scope, next.columns.clone()].concat();
+            if let Some((key, _)) =
+                key.as_ref().filter(|_| depth > 0 && correlated.is_empty() && self.chance(0.06))
+            {
+                input.sql += &self.best_matches(&next, key);
+                input.tables.push(next.columns);
+                input.rows *= 2;
+                continue;
+            }
             input.sql += &match key {
                 Some((key, _)) => {
                     let kind = self.pick(&["", "", "", "", "", "", "LEFT ", "LEFT ", "RIGHT ", "FULL "]);
@@ -115,6 +125,15 @@ impl Writer<'_> {
             input.sql += &format!(" WHERE {}", conditions.join(" AND "));
         }
         input
+    }
+
+    /// A lateral join with the first two rows that match.
+    fn best_matches(&mut self, relation: &Relation, key: &str) -> String {
+        let (from, kind) = (&relation.sql, self.pick(&["", "LEFT "]));
+        let (alias, order) = (from.rsplit(' ').next().unwrap(), list(&relation.columns));
+        format!(
+            " {kind}JOIN LATERAL (SELECT * FROM {from} WHERE {key} ORDER BY {order} LIMIT 2) {alias} ON true"
+        )
     }
 
     /// One or two equalities between the sides, and roughly the share of pairs that they keep.

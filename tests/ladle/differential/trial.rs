@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use ladle::Session;
+use rand::RngExt;
 
 use super::cases::Case;
 use super::check::{Rows, check, normalized};
@@ -61,6 +62,9 @@ pub async fn run(world: &mut World, case: &Case, rng: &mut Random, tally: &mut T
     // An empty result tells little, and gets only the last engine.
     let skipped = if whole.is_empty() { world.pushing.len() - 1 } else { 0 };
     for (statistics, session) in &mut world.pushing[skipped..] {
+        if statistics.starts_with("only scans") && rng.random_bool(0.7) {
+            continue;
+        }
         let settings = random_settings(case, rng);
         for setting in &settings {
             session.rows(setting).await;

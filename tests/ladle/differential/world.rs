@@ -25,7 +25,7 @@ pub struct World {
     pub schema: Schema,
     pub plain: Session,
     /// With pushdown on, each named for its statistics.
-    pub pushing: [(&'static str, Session); 4],
+    pub pushing: [(&'static str, Session); 5],
     /// Its PostgreSQL database has all tables, in schemas named after their sources.
     pub oracle: Fixture,
     fixture: Fixture,
@@ -40,6 +40,7 @@ impl World {
         let pushing = [
             ("true", fixture.session().await),
             ("stale", fixture.session().await),
+            ("only scans and no", fixture.session_through(adapters::scan_only).await),
             ("absurd", fixture.session_through(|inner| adapters::with_absurd_statistics(inner, seed)).await),
             ("inflated", fixture.session_through(|inner| inflated(inner, seed)).await),
         ];
