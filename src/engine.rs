@@ -7,11 +7,13 @@ use std::sync::Arc;
 use futures::future::join_all;
 use ladle_adapters::{Adapter, redact_url};
 
+use crate::bind::check_function_name;
 use crate::catalog::Catalog;
 use crate::error::{Error, Result};
+use crate::function::ScalarFunction;
 use crate::session::Session;
 
-/// The attached sources with their connections, the views and the statistics.
+/// The attached sources with their connections, the views, the functions and the statistics.
 ///
 /// Clones are cheap and share all of these. An engine must be used within a Tokio runtime.
 #[derive(Clone, Default)]
@@ -25,7 +27,7 @@ impl Engine {
         Self::default()
     }
 
-    /// An engine that keeps sources (without passwords), views and statistics in a catalog file, which
+    /// An engine that keeps sources (without passwords), views, functions and statistics in a catalog file, which
     /// is created if absent. A saved source is contacted only when a statement needs it.
     pub async fn open(catalog: impl AsRef<Path>) -> Result<Self> {
         Ok(Self { catalog: Arc::new(Catalog::open(catalog.as_ref()).await?) })
@@ -46,6 +48,15 @@ impl Engine {
     pub async fn attach_adapter(&self, name: &str, adapter: Arc<dyn Adapter>) -> Result<()> {
         check_name(name)?;
         self.connect(name, adapter, None).await
+    }
+
+    /// Lets all sessions call `function` as `name`, in place of any that was registered under that name.
+    /// It is not saved in the catalog file.
+    ///
+    /// The name of a built-in function, or of one made by `CREATE FUNCTION`, is refused.
+    pub fn register_function(&self, name: &str, function: ScalarFunction) -> Result<()> {
+        check_function_name(name)?;
+        self.catalog.register_function(name, function)
     }
 
     /// A new session with the default settings.

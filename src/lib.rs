@@ -36,6 +36,7 @@ mod engine;
 mod error;
 mod exec;
 mod explain;
+mod function;
 mod optimizer;
 mod plan;
 
@@ -59,6 +60,7 @@ mod statements;
 pub use arrow;
 pub use engine::Engine;
 pub use error::{Error, ErrorKind, Position, Result};
+pub use function::{Behavior, ScalarFunction};
 pub use ladle_adapters::{self as adapter, Value};
 pub use ladle_grammar::{ScriptStatement, is_complete, split_script};
 pub use report::{Metrics, SourceMetrics};

@@ -13,8 +13,8 @@ use sqlparser::tokenizer::{Location, Span, TokenWithSpan};
 use crate::error::{READ_ONLY, Result, SyntaxError};
 use crate::limit::{RowLimit, keyword, written_sample};
 
-pub(crate) fn check(query: &mut Query, tokens: &[TokenWithSpan]) -> Result<()> {
-    query.visit(&mut Checker { tokens }).break_value().map_or(Ok(()), Err)
+pub(crate) fn check(node: &mut impl VisitMut, tokens: &[TokenWithSpan]) -> Result<()> {
+    node.visit(&mut Checker { tokens }).break_value().map_or(Ok(()), Err)
 }
 
 type Flow = ControlFlow<SyntaxError>;

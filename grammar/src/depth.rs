@@ -13,9 +13,9 @@ use sqlparser::ast::{
 
 const MAX_DEPTH: usize = 128;
 
-/// Balances the chains in a query, and tells whether it is then shallow enough.
-pub(crate) fn flatten(query: &mut Query) -> bool {
-    VisitMut::visit(query, &mut Flattener { depth: 0, query_depths: Vec::new() }).is_continue()
+/// Balances the chains in a query or an expression, and tells whether it is then shallow enough.
+pub(crate) fn flatten(node: &mut impl VisitMut) -> bool {
+    VisitMut::visit(node, &mut Flattener { depth: 0, query_depths: Vec::new() }).is_continue()
 }
 
 /// For an expression whose chains have not been balanced.

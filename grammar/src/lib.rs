@@ -29,4 +29,4 @@ pub use limit::{RowLimit, Size, TableSample};
 pub use parser::parse;
 pub use script::{ScriptStatement, is_complete, split_script};
 pub use sqlparser::ast;
-pub use statement::{DescribeTarget, ExplainFormat, Name, Query, Secret, Statement};
+pub use statement::{Argument, DescribeTarget, ExplainFormat, Function, Name, Query, Secret, Statement};

@@ -1,5 +1,7 @@
 //! One statement's text to a [`Statement`].
 
+mod function;
+
 use sqlparser::keywords::Keyword;
 use sqlparser::parser::{Parser, ParserError};
 use sqlparser::tokenizer::{Location, Token, TokenWithSpan};
@@ -119,6 +121,17 @@ impl StatementParser<'_> {
         } else if self.parser.parse_keywords(&[Keyword::DROP, Keyword::VIEW]) {
             let if_exists = self.parser.parse_keywords(&[Keyword::IF, Keyword::EXISTS]);
             Ok(Statement::DropView { name: self.view_name()?, if_exists })
+        } else if self.parser.parse_keywords(&[Keyword::CREATE, Keyword::FUNCTION]) {
+            self.create_function(false)
+        } else if self.parser.parse_keywords(&[
+            Keyword::CREATE,
+            Keyword::OR,
+            Keyword::REPLACE,
+            Keyword::FUNCTION,
+        ]) {
+            self.create_function(true)
+        } else if self.parser.parse_keywords(&[Keyword::DROP, Keyword::FUNCTION]) {
+            self.drop_function()
         } else if self.eat("SET") {
             self.set()
         } else if self.eat("RESET") {
@@ -171,6 +184,8 @@ impl StatementParser<'_> {
         if self.eat("TABLES") {
             let named = self.eat("FROM") || self.eat("IN");
             Ok(Statement::ShowTables { source: named.then(|| self.name("a source's name")).transpose()? })
+        } else if self.eat("FUNCTIONS") {
+            Ok(Statement::ShowFunctions)
         } else if self.eat("SOURCES") {
             Ok(Statement::ShowSources)
         } else if self.eat("HISTOGRAM") {
@@ -312,17 +327,18 @@ impl StatementParser<'_> {
     fn query(&mut self, wanted: &str) -> Result<Query> {
         let start = self.here();
         if let Some(word) = WRITES.iter().find(|word| self.is_at(word)) {
-            let exception = if matches!(*word, "CREATE" | "DROP") { ", other than of a view," } else { "" };
+            let exception =
+                if matches!(*word, "CREATE" | "DROP") { ", other than of a view or a function," } else { "" };
             return Err(SyntaxError::new(format!("{word}{exception} is not allowed: {READ_ONLY}"), start));
         }
         if !self.is_at_query() {
             return self.expected(wanted);
         }
         let mut ast = self.parser.parse_query().map_err(|error| self.innermost(error))?;
-        if !depth::flatten(&mut ast) {
+        if !depth::flatten(&mut *ast) {
             return Err(SyntaxError::new(TOO_DEEP, start));
         }
-        check::check(&mut ast, self.tokens)?;
+        check::check(&mut *ast, self.tokens)?;
         Ok(Query { ast, parameter_count: self.parameter_count })
     }
 

@@ -74,6 +74,26 @@ pub enum Statement {
         /// Whether a missing view is fine.
         if_exists: bool,
     },
+    /// `CREATE FUNCTION`.
+    CreateFunction {
+        /// The function's name.
+        name: Name,
+        /// Whether it replaces a function of that name.
+        or_replace: bool,
+        /// What it takes and computes.
+        function: Function,
+        /// The text that follows the name.
+        sql: String,
+    },
+    /// `DROP FUNCTION`.
+    DropFunction {
+        /// The function.
+        name: Name,
+        /// Whether a missing function is fine.
+        if_exists: bool,
+    },
+    /// `SHOW FUNCTIONS`.
+    ShowFunctions,
     /// `SET name = value`.
     Set {
         /// The setting, in lower case.
@@ -99,6 +119,28 @@ pub enum Statement {
         /// Whether the source runs its own analysis.
         at_source: bool,
     },
+}
+
+/// The definition of a function.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct Function {
+    /// Their names differ in more than letter case.
+    pub arguments: Vec<Argument>,
+    /// The type that the result is cast to.
+    pub returns: Option<ast::DataType>,
+    /// The result, which has no parameters.
+    pub body: Box<ast::Expr>,
+}
+
+/// An argument of a [`Function`].
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct Argument {
+    /// What the body calls it.
+    pub name: Name,
+    /// `None` if it takes any type.
+    pub data_type: Option<ast::DataType>,
 }
 
 /// The form of a plan.

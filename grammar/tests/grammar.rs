@@ -134,6 +134,24 @@ fn writes_are_refused() {
 }
 
 #[test]
+fn functions_are_read() {
+    let read = parse("create or replace function É (a, b DECIMAL(9, 2)) RETURNS INT AS a + b; -- done");
+    let Ok(Statement::CreateFunction { function, sql, or_replace: true, .. }) = read else {
+        panic!("{read:?}")
+    };
+    assert_eq!(sql, "(a, b DECIMAL(9, 2)) RETURNS INT AS a + b");
+    let typed: Vec<_> = function.arguments.iter().map(|argument| argument.data_type.is_some()).collect();
+    assert_eq!((typed, function.body.to_string()), (vec![false, true], "a + b".to_owned()));
+    let dropped = Statement::DropFunction { name: name("f", false), if_exists: true };
+    assert_eq!(parse("DROP FUNCTION IF EXISTS f"), Ok(dropped));
+    assert_refused("CREATE FUNCTION f(a, ^A) AS 1", "two arguments");
+    assert_refused("CREATE FUNCTION f(a) AS ^$1", "by name");
+    assert_refused("CREATE FUNCTION f(a) AS ^SELECT a", "parentheses");
+    assert_refused("CREATE FUNCTION pg^.f(a) AS a", "one part");
+    assert_refused("CREATE FUNCTION f(a) AS (SELECT a FROM t ^FOR UPDATE)", "read-only");
+}
+
+#[test]
 fn catalog_statements_are_read() {
     let read = |sql| parse(sql).unwrap();
     assert_eq!(read("detach \"My db\";"), Statement::Detach { name: name("My db", true) });

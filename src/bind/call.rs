@@ -45,11 +45,12 @@ impl Binder<'_> {
                 _ => (&[][..], &[][..], false),
             },
         };
-        let is_aggregate = Functions.get_aggregate_meta(&name).is_some();
-        if call.over.is_some() || is_aggregate {
+        // A saved function keeps its name, even if a later Ladle has a built-in one like it.
+        let own = self.tables.functions.get(&name);
+        if call.over.is_some() || own.is_none() && Functions.get_aggregate_meta(&name).is_some() {
             return self.summary(call, &name, args, clauses, distinct, context);
         }
-        if Functions.get_window_meta(&name).is_some() {
+        if own.is_none() && Functions.get_window_meta(&name).is_some() {
             return invalid(format!("{name} is a window function, and needs OVER"));
         }
         if distinct
@@ -61,6 +62,9 @@ impl Binder<'_> {
             return invalid(format!("{name} is not an aggregate, and takes only plain arguments"));
         }
         let mut args = self.arguments(args, context)?;
+        if let Some(callee) = own {
+            return self.user_call(callee.as_ref().map_err(Error::clone)?, args, context);
+        }
         if name == "unnest" && args.len() == 1 && context.clause == Clause::Select {
             return self.element(args.remove(0));
         }
@@ -81,7 +85,9 @@ impl Binder<'_> {
             return binary(args.remove(0), Operator::Modulo, args.remove(0));
         }
         let known_as = if name == "sign" { "signum" } else { name };
-        let function = Functions.get_function_meta(known_as).ok_or_else(|| unknown_function(name))?;
+        let function = Functions
+            .get_function_meta(known_as)
+            .ok_or_else(|| unknown_function(name, &self.tables.function_names))?;
         if COPYING_FUNCTIONS.contains(&name) {
             args = args.into_iter().map(|arg| self.once(arg)).collect::<Result<_>>()?;
         }
@@ -159,13 +165,16 @@ impl Binder<'_> {
                     return invalid(format!("{name} takes no DISTINCT or FILTER with OVER"));
                 }
                 let function = window.map(WindowFunctionDefinition::from).or(aggregate.map(Into::into));
-                let mut window = WindowFunction::new(function.ok_or_else(|| unknown_function(name))?, args);
+                let mut window = WindowFunction::new(
+                    function.ok_or_else(|| unknown_function(name, &self.tables.function_names))?,
+                    args,
+                );
                 (window.params.distinct, window.params.filter, window.params.null_treatment) =
                     (distinct, filter, nulls);
                 self.over(&mut window, over, context)?;
                 window.into()
             }
-            (None, _, None) => return Err(unknown_function(name)),
+            (None, _, None) => return Err(unknown_function(name, &self.tables.function_names)),
         };
         match &types[..] {
             [own] if matches!(name, "avg" | "mean") && (own.is_integer() || own.is_decimal()) => {
@@ -270,8 +279,17 @@ fn wrong_arguments(name: &str, types: &[DataType], error: Error) -> Error {
     ))
 }
 
-fn unknown_function(name: &str) -> Error {
-    let mut known = [Functions.udf_names(), Functions.udaf_names(), Functions.udwf_names()].concat();
+/// `name` is in lower case.
+pub(super) fn is_built_in(name: &str) -> bool {
+    matches!(name, "mod" | "sign" | "unnest")
+        || Functions.get_function_meta(name).is_some()
+        || Functions.get_aggregate_meta(name).is_some()
+        || Functions.get_window_meta(name).is_some()
+}
+
+pub(super) fn unknown_function(name: &str, own: &[String]) -> Error {
+    let mut known =
+        [Functions.udf_names(), Functions.udaf_names(), Functions.udwf_names(), own.to_vec()].concat();
     known.sort();
     Error::invalid(match suggestion(name, known.iter().map(|known| (known.as_str(), known))) {
         Some(same) if same == name => format!("{name} is not a window function"),

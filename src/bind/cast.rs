@@ -63,6 +63,17 @@ impl Binder<'_> {
         context: Context,
     ) -> Result<Expr> {
         let operand = self.expr(operand, context)?;
+        self.cast_value(operand, to, kind, context.from.plan.schema())
+    }
+
+    /// A column is read raw if `schema` has its raw reads.
+    pub(super) fn cast_value(
+        &mut self,
+        operand: Expr,
+        to: &ast::DataType,
+        kind: &CastKind,
+        schema: &DFSchema,
+    ) -> Result<Expr> {
         let target = data_type(to, &type_of(&operand)?)?;
         let cast = if matches!(kind, CastKind::TryCast | CastKind::SafeCast) {
             semantics::try_cast
@@ -75,7 +86,6 @@ impl Binder<'_> {
             }
             _ => cast(value, &target),
         };
-        let schema = context.from.plan.schema();
         let converted = match as_column(&operand).and_then(|column| self.raw_reads_in(column, schema)) {
             Some([_, text, _]) if target == DataType::Utf8 => typed(schema, &text)?,
             Some([readable, _, unreadable]) => {
@@ -130,7 +140,7 @@ fn text_length(to: &ast::DataType) -> Option<i64> {
     }
 }
 
-fn data_type(to: &ast::DataType, from: &DataType) -> Result<DataType> {
+pub(super) fn data_type(to: &ast::DataType, from: &DataType) -> Result<DataType> {
     use ast::DataType as Sql;
     let has_zone = |zone: &TimezoneInfo| matches!(zone, TimezoneInfo::Tz | TimezoneInfo::WithTimeZone);
     Ok(match to {

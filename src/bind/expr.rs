@@ -32,6 +32,8 @@ pub(super) enum Clause {
     Values,
     Aggregate,
     Window,
+    /// The body of a function, outside its subqueries.
+    Function,
 }
 
 impl Clause {
@@ -57,6 +59,7 @@ impl Clause {
             Self::Values => "VALUES or a table function",
             Self::Aggregate => "an aggregate",
             Self::Window => "a window function",
+            Self::Function => "a function",
         }
     }
 }
@@ -174,7 +177,11 @@ impl Binder<'_> {
             return item.used_in(context.clause);
         }
         let is_shadowed = !qualifier.is_empty() && !context.from.within(qualifier).is_empty();
-        match self.outer_column(qualifier, &name.value)? {
+        let found = match self.outer_column(qualifier, &name.value)? {
+            None => self.argument(qualifier, &name.value, context.clause)?,
+            column => column,
+        };
+        match found {
             Some(column) if !is_shadowed => Ok(column),
             _ if context.clause == Clause::Limit => {
                 invalid(format!("a limit cannot refer to a column, such as {name}"))

@@ -225,7 +225,7 @@ impl Binder<'_> {
         Ok(Relation { plan: LogicalPlan::TableScan(scan), entries })
     }
 
-    /// A view sees neither the CTEs nor the columns around its use.
+    /// A view sees none of the CTEs, columns and arguments around its use.
     fn view(&mut self, view: &View, query: &Query, written: &ObjectName) -> Result<Relation> {
         if self.views.contains(&view.name) {
             return invalid(format!("view {} is defined in terms of itself", view.name));
@@ -233,10 +233,12 @@ impl Binder<'_> {
         let position = self.position(written);
         let around = (std::mem::take(&mut self.ctes), std::mem::take(&mut self.outer), self.view_position);
         self.view_position = position;
+        let call = self.inlining.call.take();
         self.views.push(view.name.clone());
         let relation =
             self.query(query.ast()).and_then(|relation| relation.renamed(&view.name, view.columns.iter()));
         self.views.pop();
+        self.inlining.call = call;
         (self.ctes, self.outer, self.view_position) = around;
         relation.map_err(|error| Error::new(error.kind(), format!("in view {}: {error}", view.name)))
     }
@@ -252,6 +254,8 @@ impl Binder<'_> {
             return invalid(format!("unknown table function {name}"));
         }
         let args = self.arguments(args, Context::new(&Relation::one_row(), Clause::Values))?;
+        // A volatile list would get a column of its own, and so be built whole.
+        let args = args.into_iter().map(|arg| self.once(arg)).collect::<Result<_>>()?;
         let list = self.scalar_call(&name, args)?;
         self.elements(&name, list, alias)
     }
@@ -277,9 +281,14 @@ impl Binder<'_> {
         }
         // DataFusion's node drops the qualifier of the column that it opens.
         let column = Column::new_unqualified(format!("unnest#{}", self.names.id()));
+        let mut kept = build::columns(&plan);
         let lists = build::extend(plan, vec![named(list, &column)])?;
         let options = UnnestOptions::new().with_preserve_nulls(false);
-        Ok((unnest_with_options(lists, vec![column.clone()], options).lift()?, column))
+        let elements = unnest_with_options(lists, vec![column.clone()], options).lift()?;
+        // A column without a qualifier would clash with any qualified copy of it.
+        let element = self.names.column("element");
+        kept.push(named(Expr::Column(column), &element));
+        Ok((build::project(elements, kept)?, element))
     }
 }
 

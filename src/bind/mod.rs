@@ -12,9 +12,11 @@ mod cast;
 mod cte;
 mod decorrelate;
 mod deferred;
+mod definition;
 mod expr;
 mod exprs;
 mod from;
+mod function;
 mod group;
 mod items;
 mod limit;
@@ -45,8 +47,10 @@ use ladle_adapters::Value;
 use ladle_grammar::ast::Spanned;
 use ladle_grammar::{Query, ast};
 
+pub(crate) use definition::{check_function, check_function_name};
 pub(crate) use nodes::{Amount, Bernoulli, Shared, SourceTable, Take, TakeKind};
 pub(crate) use percent::Percent;
+pub(crate) use tables::Survey;
 
 use crate::catalog::Catalog;
 use crate::error::{EngineResult, Error, Position, Result};
@@ -89,7 +93,7 @@ pub(crate) async fn bind(catalog: &Catalog, query: &Query, parameters: &[Value])
         )));
     }
     let mut tables = Tables::default();
-    let mut names = tables.named_in(query);
+    let mut names = tables.named_in(catalog, query.ast());
     loop {
         tables.look_up(catalog, names).await;
         let mut binder = Binder::new(&tables, parameters);
@@ -136,6 +140,7 @@ struct Binder<'a> {
     /// The views being expanded, and where the statement names the outermost.
     views: Vec<String>,
     view_position: Option<Position>,
+    inlining: function::Inlining,
 
     pending: Vec<subquery::Pending>,
     deferred: Vec<deferred::Deferred>,
@@ -157,6 +162,7 @@ impl<'a> Binder<'a> {
             outer: Vec::new(),
             views: Vec::new(),
             view_position: None,
+            inlining: function::Inlining::default(),
             pending: Vec::new(),
             deferred: Vec::new(),
             raw_reads: HashMap::new(),
@@ -193,9 +199,9 @@ impl<'a> Binder<'a> {
         }
     }
 
-    /// Where the statement's text has a node, or the view that holds it.
+    /// Where the statement's text has a node, or the view that holds it. A function's text has no place.
     fn position(&self, node: &impl Spanned) -> Option<Position> {
-        self.view_position.or_else(|| position(node))
+        self.view_position.or_else(|| position(node).filter(|_| !self.inlining.is_under_way()))
     }
 }
 

@@ -1,4 +1,4 @@
-//! Looks up a statement's tables and views, all at once, so that binding itself never waits.
+//! Looks up a statement's tables, views and functions, all at once, so that binding itself never waits.
 
 use std::collections::HashMap;
 use std::ops::ControlFlow;
@@ -7,11 +7,12 @@ use std::sync::Arc;
 use futures::future::join_all;
 use ladle_adapters::Table;
 use ladle_grammar::ast::{self, Ident, ObjectName, TableFactor, Visit, Visitor};
-use ladle_grammar::{Query, Statement};
+use ladle_grammar::{Function, Query, Statement};
 
 use super::scope::same_name;
-use crate::catalog::{Catalog, NamePart, Resolved, Source, View};
+use crate::catalog::{Catalog, Definition, NamePart, Resolved, Source, View, parse_function};
 use crate::error::{Error, Result};
+use crate::function::ScalarFunction;
 
 /// The parts of a name, each with whether it was quoted.
 pub(super) type Path = Vec<(String, bool)>;
@@ -21,10 +22,20 @@ pub(super) enum Found {
     View(Arc<View>, Query),
 }
 
+/// One of the user's functions, with its name.
+pub(super) enum Callee {
+    Sql(String, Box<Function>),
+    Rust(String, Arc<ScalarFunction>),
+}
+
 #[derive(Default)]
 pub(super) struct Tables {
     /// A failure is reported only if binding reaches the name.
     pub found: HashMap<Path, Result<Found>>,
+    /// Those that are called, by their names in lower case.
+    pub functions: HashMap<String, Result<Callee>>,
+    /// All of the user's functions, to suggest.
+    pub function_names: Vec<String>,
     /// Without a cast, no scan needs the raw values of its columns.
     pub has_casts: bool,
 }
@@ -38,13 +49,29 @@ pub(super) fn path(name: &ObjectName) -> Path {
 }
 
 impl Tables {
-    /// The tables of a query, less those that some CTE in it is named like.
-    pub fn named_in(&mut self, query: &Query) -> Vec<Path> {
-        let mut survey = Survey::default();
-        let _ = query.ast().visit(&mut survey);
-        self.has_casts |= survey.has_casts;
-        let is_cte = |path: &Path| matches!(&path[..], [(name, _)] if survey.ctes.iter().any(|cte| same_name(cte, name)));
-        survey.tables.iter().filter(|path| !is_cte(path)).cloned().collect()
+    /// Looks up the functions that `node` calls, directly or not. Returns its tables and theirs.
+    pub fn named_in(&mut self, catalog: &Catalog, node: &impl Visit) -> Vec<Path> {
+        self.function_names = catalog.functions().into_iter().map(|own| own.name.to_lowercase()).collect();
+        let (mut surveys, mut paths) = (vec![Survey::of(node)], Vec::new());
+        while let Some(survey) = surveys.pop() {
+            self.has_casts |= survey.has_casts;
+            paths.extend(survey.tables);
+            for call in survey.calls {
+                if !self.functions.contains_key(&call)
+                    && let Some(own) = catalog.find_function(&call)
+                {
+                    let callee = match own.definition {
+                        Definition::Rust(function) => Ok(Callee::Rust(own.name, function)),
+                        Definition::Sql(sql) => parse_function(&own.name, &sql).map(|function| {
+                            surveys.push(Survey::of(&*function.body));
+                            Callee::Sql(own.name, Box::new(function))
+                        }),
+                    };
+                    self.functions.insert(call, callee);
+                }
+            }
+        }
+        paths
     }
 
     pub async fn look_up(&mut self, catalog: &Catalog, mut paths: Vec<Path>) {
@@ -55,7 +82,7 @@ impl Tables {
             let answers = join_all(paths.iter().map(|path| find(catalog, path))).await;
             for (path, found) in std::mem::take(&mut paths).into_iter().zip(answers) {
                 if let Ok(Found::View(_, query)) = &found {
-                    paths.extend(self.named_in(query));
+                    paths.extend(self.named_in(catalog, query.ast()));
                 }
                 self.found.insert(path, found);
             }
@@ -76,11 +103,31 @@ async fn find(catalog: &Catalog, path: &Path) -> Result<Found> {
     }
 }
 
+/// The names that a query or an expression uses.
 #[derive(Default)]
-struct Survey {
+pub(crate) struct Survey {
+    /// In lower case.
+    pub calls: Vec<String>,
+    /// Less those that some CTE in it is named like.
     tables: Vec<Path>,
     ctes: Vec<String>,
     has_casts: bool,
+}
+
+impl Survey {
+    pub fn of(node: &impl Visit) -> Self {
+        let mut survey = Self::default();
+        let _ = node.visit(&mut survey);
+        let Self { tables, ctes, .. } = &mut survey;
+        tables
+            .retain(|path| !matches!(&path[..], [(name, _)] if ctes.iter().any(|cte| same_name(cte, name))));
+        survey
+    }
+
+    /// The names that may be views.
+    pub fn bare_tables(&self) -> impl Iterator<Item = &str> {
+        self.tables.iter().filter(|path| path.len() == 1).map(|path| path[0].0.as_str())
+    }
 }
 
 impl Visitor for Survey {
@@ -100,6 +147,11 @@ impl Visitor for Survey {
     }
 
     fn pre_visit_expr(&mut self, expr: &ast::Expr) -> ControlFlow<()> {
+        if let ast::Expr::Function(call) = expr
+            && let [name] = idents(&call.name)[..]
+        {
+            self.calls.push(name.value.to_lowercase());
+        }
         self.has_casts |= matches!(expr, ast::Expr::Cast { .. });
         ControlFlow::Continue(())
     }

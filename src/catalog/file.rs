@@ -17,7 +17,7 @@ use rusqlite::{
 };
 
 use super::names::fold;
-use super::{View, lock};
+use super::{Definition, Function, View, lock};
 use crate::error::{Error, ErrorKind, Result};
 
 const APPLICATION_ID: i32 = i32::from_be_bytes(*b"Ladl");
@@ -37,6 +37,11 @@ CREATE TABLE views (
     folded_name TEXT PRIMARY KEY,
     name TEXT NOT NULL,
     columns TEXT NOT NULL,
+    sql TEXT NOT NULL
+) STRICT;
+CREATE TABLE functions (
+    folded_name TEXT PRIMARY KEY,
+    name TEXT NOT NULL,
     sql TEXT NOT NULL
 ) STRICT;
 CREATE TABLE statistics (
@@ -170,6 +175,27 @@ impl CatalogFile {
 
     pub fn delete_view(&self, name: &str) -> Result<()> {
         self.write(|db| db.execute("DELETE FROM views WHERE folded_name = ?", [fold(name)]).map(drop))
+    }
+
+    pub fn functions(&self) -> Result<Vec<Function>> {
+        self.read(|db| {
+            db.prepare("SELECT name, sql FROM functions")?
+                .query_map([], |row| {
+                    Ok(Function { name: row.get(0)?, definition: Definition::Sql(row.get(1)?) })
+                })?
+                .collect()
+        })
+    }
+
+    /// False if the name is taken and not to be replaced.
+    pub fn save_function(&self, name: &str, sql: &str, replace: bool) -> Result<bool> {
+        let conflict = if replace { "REPLACE" } else { "IGNORE" };
+        let insert = format!("INSERT OR {conflict} INTO functions VALUES (?, ?, ?)");
+        self.write(|db| Ok(db.execute(&insert, [&fold(name), name, sql])? > 0))
+    }
+
+    pub fn delete_function(&self, name: &str) -> Result<()> {
+        self.write(|db| db.execute("DELETE FROM functions WHERE folded_name = ?", [fold(name)]).map(drop))
     }
 
     pub fn fact(&self, source: SourceId, table: &TableName, subject: &str) -> Result<Option<String>> {

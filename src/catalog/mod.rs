@@ -1,10 +1,11 @@
-//! Sources, their tables, views and statistics, and the file that keeps them.
+//! Sources, their tables, views, functions and statistics, and the file that keeps them.
 //!
-//! A [`Catalog`] is shared by all sessions of an engine. It reads sources and views from its file when
-//! it opens, and contacts a source only when a statement names one of its tables.
+//! A [`Catalog`] is shared by all sessions of an engine. It reads sources, views and functions from its
+//! file when it opens, and contacts a source only when a statement names one of its tables.
 
 mod facts;
 mod file;
+mod functions;
 mod listing;
 mod names;
 mod resolve;
@@ -19,6 +20,7 @@ use ladle_adapters::{Adapter, Table};
 
 use crate::error::{Error, Result};
 use file::CatalogFile;
+pub(crate) use functions::{Definition, Function, parse_function};
 use names::fold;
 pub(crate) use names::{NamePart, quote_if_needed, suggestion};
 pub(crate) use source::Source;
@@ -40,11 +42,12 @@ pub(crate) struct View {
     pub sql: String,
 }
 
-/// Both maps are keyed by the folded name, so no two names differ only in letter case.
+/// The maps are keyed by the folded name, so no two names differ only in letter case.
 #[derive(Default)]
 pub(crate) struct Catalog {
     sources: Mutex<BTreeMap<String, Arc<Source>>>,
     views: Mutex<BTreeMap<String, Arc<View>>>,
+    functions: Mutex<BTreeMap<String, Function>>,
     file: Option<Arc<CatalogFile>>,
 }
 
@@ -52,10 +55,10 @@ impl Catalog {
     /// Opens or creates a catalog file. No source is contacted.
     pub async fn open(path: &Path) -> Result<Self> {
         let path = path.to_owned();
-        let (file, saved_sources, views) = blocking(move || {
+        let (file, saved_sources, views, functions) = blocking(move || {
             let file = CatalogFile::open(&path)?;
-            let (sources, views) = (file.sources()?, file.views()?);
-            Ok((Arc::new(file), sources, views))
+            let (sources, views, functions) = (file.sources()?, file.views()?, file.functions()?);
+            Ok((Arc::new(file), sources, views, functions))
         })
         .await?;
         let sources = saved_sources.into_iter().map(|saved| {
@@ -69,6 +72,7 @@ impl Catalog {
         Ok(Self {
             sources: Mutex::new(sources.collect()),
             views: Mutex::new(views.into_iter().map(|view| (fold(&view.name), Arc::new(view))).collect()),
+            functions: Mutex::new(functions.into_iter().map(|own| (fold(&own.name), own)).collect()),
             file: Some(file),
         })
     }
@@ -157,7 +161,12 @@ impl Catalog {
     pub fn with_view(&self, view: View) -> Self {
         let mut views = lock(&self.views).clone();
         views.insert(fold(&view.name), Arc::new(view));
-        Self { sources: Mutex::new(lock(&self.sources).clone()), views: Mutex::new(views), file: None }
+        Self {
+            sources: Mutex::new(lock(&self.sources).clone()),
+            views: Mutex::new(views),
+            functions: Mutex::new(lock(&self.functions).clone()),
+            file: None,
+        }
     }
 
     /// Waits until the statistics remembered so far are in the file.

@@ -19,6 +19,7 @@ mod restart;
 mod rows;
 mod sample;
 mod scan;
+mod series;
 mod snapshot;
 mod sort_stop;
 mod spool;
@@ -68,6 +69,7 @@ async fn run(task: &Task) -> Result<()> {
         Node::Scan(scan) => Box::pin(scan::run(task, scan)),
         Node::Filter(conditions) => Box::pin(rows::filter(task, conditions)),
         Node::Extend(definitions) => Box::pin(rows::extend(task, definitions)),
+        Node::Series(series) => Box::pin(series::run(task, series)),
         Node::Union { output, branches, pace } => Box::pin(union::run(task, output, branches, *pace)),
         Node::Shared { id, columns } => Box::pin(rows::shared(task, *id, columns)),
         Node::Drawn { .. } => Box::pin(rows::drawn(task)),

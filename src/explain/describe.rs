@@ -74,6 +74,7 @@ impl Describer<'_> {
             Node::Scan(scan) => ("Scan", scan.label()),
             Node::Filter(conditions) => ("Filter", self.list(conditions, " AND ")),
             Node::Extend(definitions) => ("Compute", defined(definitions)),
+            Node::Series(series) => ("Series", self.list(&series.arguments, ", ")),
             Node::Join(join) => self.join(join),
             Node::Aggregate { groups, aggregates } if groups.is_empty() => ("Aggregate", defined(aggregates)),
             Node::Aggregate { groups, aggregates } if aggregates.is_empty() => ("Distinct", defined(groups)),

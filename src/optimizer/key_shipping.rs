@@ -3,7 +3,9 @@
 use datafusion::logical_expr::Expr;
 
 use super::{cost, to_source};
-use crate::plan::{Columns, KeyPart, Node, Plan, PlanRef, Shipping, exprs, values};
+use crate::plan::{
+    Columns, Join, JoinKind, JoinMethod, KeyPart, Node, Plan, PlanRef, Shipping, Streaming, exprs, values,
+};
 use crate::semantics;
 
 /// `plan` with its scans ready to take values of `key`, if all of them can. It is run again for each
@@ -68,9 +70,39 @@ fn with_keys(
             };
             plan.inputs.iter().zip(branches).map(branch).collect::<Option<_>>()?
         }
+        Node::Join(join) => return through_join(plan, join, parts, columns, costs),
         _ => return None,
     };
     Some(plan.with_inputs(inputs))
+}
+
+/// The side that has the key takes it, and ships the keys of the rows that it finds to the other.
+fn through_join(
+    plan: &Plan,
+    join: &Join,
+    mut parts: Vec<(usize, Expr)>,
+    columns: &Columns,
+    costs: &mut Shipping,
+) -> Option<PlanRef> {
+    let (mut join, mut left, mut right) = (join.clone(), &plan.inputs[0], &plan.inputs[1]);
+    match join.kind {
+        JoinKind::Full | JoinKind::NotIn => return None,
+        JoinKind::Inner if !parts.iter().any(|(_, part)| left.provides(part)) => {
+            std::mem::swap(&mut left, &mut right);
+            join.keys.iter_mut().for_each(|(left, right)| std::mem::swap(left, right));
+        }
+        _ => {}
+    }
+    parts.retain(|(_, part)| left.provides(part));
+    let left = with_keys(left, parts, columns, costs)?;
+    let key: Vec<_> = join.keys.iter().map(|(_, right)| right.clone()).collect();
+    let full_scan = right.nodes().into_iter().filter_map(Plan::as_scan).map(cost::full_scan).sum();
+    let (right, onward) = shippable(right, &key, columns, full_scan)?;
+    costs.per_batch += onward.per_batch;
+    costs.per_row += onward.per_key + onward.per_row;
+    let streaming =
+        Streaming { shipping: Some(onward), limited: false, keep_order: false, first_batch: usize::MAX };
+    Some(Plan::join(join.with_method(JoinMethod::Stream(streaming)), left, right))
 }
 
 /// A key is converted to the column's type before it is sent, so that the column's index is used.

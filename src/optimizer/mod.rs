@@ -9,7 +9,6 @@ mod fold_aggregates;
 mod fold_joins;
 mod imply_filters;
 mod key_shipping;
-mod monotone;
 mod order_joins;
 mod partial_aggregates;
 mod place_stops;
@@ -22,8 +21,10 @@ mod push_tablesample;
 mod region;
 mod row_samples;
 mod sampling;
+mod split_mapped_unions;
 mod statistics;
 mod to_source;
+mod unmap_orders;
 
 pub(crate) use statistics::{load_statistics, needs_statistics};
 
@@ -44,9 +45,11 @@ const RULES: &[Rule] = &[
     push_tablesample::apply,
     imply_filters::apply,
     push_filters::apply,
-    // These three come before joins are folded, since they work on single tables.
+    unmap_orders::apply,
+    // These four come before joins are folded, since they work on single tables.
     plan_percent::apply,
     plan_samples::apply,
+    split_mapped_unions::apply,
     plan_rank_joins::apply,
     fold_joins::apply,
     partial_aggregates::apply,

@@ -10,7 +10,7 @@
 
 use datafusion::logical_expr::SortExpr;
 
-use super::{Optimizer, cost, to_source};
+use super::{Optimizer, cost, to_source, unmap_orders};
 use crate::plan::{
     Columns, Join, JoinKind, Node, Pace, Placement, Plan, PlanRef, RowLimit, Scan, Stop, exprs,
 };
@@ -174,6 +174,16 @@ impl Placer<'_> {
                 order.iter().map_while(|key| to_source::sort_key(key, &scan, self.columns)).collect();
             while !scan.query.order_by.is_empty() && !scan.accepts(&scan.query) {
                 scan.query.order_by.pop();
+            }
+            // The last key, or the first that it cannot take, may be a mapping of a column.
+            let position = scan.query.order_by.len().min(order.len() - 1);
+            if let Some(key) = unmap_orders::source_key(&order[position], &scan, self.columns) {
+                let mut query = scan.query.clone();
+                query.order_by.truncate(position);
+                query.order_by.push(key);
+                if scan.accepts(&query) {
+                    scan.query = query;
+                }
             }
             if scan.query.order_by.is_empty() {
                 return (plan.clone(), 0);

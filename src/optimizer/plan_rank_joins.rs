@@ -7,12 +7,11 @@
 use datafusion::logical_expr::{Expr, SortExpr};
 use ladle_adapters::Expr as SourceExpr;
 
-use super::monotone::Monotone;
 use super::plan_samples::whole_cost;
 use super::{Optimizer, cost, push_filters, sampling};
 use crate::plan::{
-    ColumnId, Columns, Fragment, JoinKind, Node, Pace, Placement, Plan, PlanRef, RankJoin, RowLimit, Scan,
-    Stop, Term, exprs, values,
+    ColumnId, Columns, Fragment, JoinKind, Monotone, Node, Pace, Placement, Plan, PlanRef, RankJoin,
+    RowLimit, Scan, Stop, Term, exprs, values,
 };
 use crate::settings::RankAccess;
 use crate::statistics::MAX_KEY_VALUES;
@@ -206,13 +205,13 @@ fn null_parts(
     nullable.iter().enumerate().map(part).collect()
 }
 
-fn first_rows(plan: &PlanRef, order: &[SortExpr], limit: RowLimit) -> PlanRef {
+pub(super) fn first_rows(plan: &PlanRef, order: &[SortExpr], limit: RowLimit) -> PlanRef {
     let sorted = if order.is_empty() { plan.clone() } else { plan.under(Node::Sort(order.to_vec())) };
     sorted.under(Node::Stop(Stop::new(limit, Placement::Final)))
 }
 
 /// The rows of plans that have the same columns, one plan after another.
-fn concatenated(mut plans: Vec<PlanRef>) -> PlanRef {
+pub(super) fn concatenated(mut plans: Vec<PlanRef>) -> PlanRef {
     if plans.len() == 1 {
         return plans.remove(0);
     }

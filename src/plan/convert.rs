@@ -17,7 +17,7 @@ use ladle_adapters::{Expr as SourceExpr, Output, SourceQuery};
 
 use super::{
     ColumnId, Columns, Counting, Join, JoinKind, Node, Pace, PercentOf, Placement, Plan, PlanRef, RowLimit,
-    Scan, SharedId, Stop, exprs, unique_id,
+    Scan, Series, SharedId, Stop, exprs, unique_id,
 };
 use crate::bind::{Amount, Bernoulli, Shared, SourceTable, Take, TakeKind};
 use crate::error::{EngineResult, Error, Result};
@@ -91,7 +91,7 @@ impl Converter<'_> {
                 let input = self.convert(&projection.input)?;
                 let values = resolve_all(&projection.expr, projection.input.schema(), &input.values)?;
                 Ok(self.compute(Converted { plan: input.plan, values }, |value| {
-                    value.is_volatile() || is_large(value)
+                    value.is_volatile() || exprs::is_larger(value, MAX_INLINED_PARTS)
                 }))
             }
             LogicalPlan::Filter(filter) => {
@@ -126,6 +126,7 @@ impl Converter<'_> {
                 }
             }
             LogicalPlan::Union(union) => self.union(union),
+            LogicalPlan::Unnest(unnest) => self.series(unnest)?.map_or_else(|| self.engine(plan), Ok),
             LogicalPlan::Extension(extension) => self.extension(extension),
             _ => self.engine(plan),
         }
@@ -268,6 +269,28 @@ impl Converter<'_> {
         ))
     }
 
+    /// `None` unless the list that it opens is a series.
+    fn series(&mut self, unnest: &logical::Unnest) -> Result<Option<Converted>> {
+        let (LogicalPlan::Projection(lists), [(position, _)]) =
+            (&*unnest.input, &unnest.list_type_columns[..])
+        else {
+            return Ok(None);
+        };
+        let Some((arguments, includes_stop)) = Series::as_call(&lists.expr[*position].clone().unalias())
+        else {
+            return Ok(None);
+        };
+        let input = self.convert(&lists.input)?;
+        let [start, stop, step] =
+            arguments.map(|argument| resolve(&argument, lists.input.schema(), &input.values));
+        let column = self.columns.add("series", unnest.schema.field(*position).data_type().clone());
+        let series = Series { column, arguments: [start?, stop?, step?], includes_stop };
+        let mut values = resolve_all(&lists.expr, lists.input.schema(), &input.values)?;
+        values[*position] = column.expr();
+        let input = self.compute(Converted { plan: input.plan, values }, |value| value.is_volatile());
+        Ok(Some(input.under(Node::Series(Box::new(series)))))
+    }
+
     fn extension(&mut self, extension: &logical::Extension) -> Result<Converted> {
         let [logical_input] = extension.node.inputs()[..] else {
             return Err(Error::internal(format!("unknown plan node {}", extension.node.name())));
@@ -393,15 +416,6 @@ fn resolve(expr: &Expr, schema: &DFSchema, values: &[Expr]) -> Result<Expr> {
         other => Ok(Transformed::no(other)),
     });
     Ok(resolved.lift()?.data)
-}
-
-fn is_large(expr: &Expr) -> bool {
-    let mut parts = 0;
-    let over_limit = expr.exists(|_| {
-        parts += 1;
-        Ok(parts > MAX_INLINED_PARTS)
-    });
-    over_limit.unwrap_or(true)
 }
 
 /// Whether it reads the work table of a recursive query that is not wholly within it.

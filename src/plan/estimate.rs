@@ -11,7 +11,7 @@ use datafusion::logical_expr::{BinaryExpr, Expr, LogicalPlan, Operator};
 use datafusion::physical_expr::create_physical_expr;
 use ladle_adapters::{CompareOp, Value};
 
-use super::{ColumnId, Join, JoinKind, Node, PlanRef, exprs, values};
+use super::{ColumnId, Join, JoinKind, Node, PlanRef, exprs, mapping, values};
 use crate::semantics;
 use crate::stats::{Estimate, Predicate, RowSample};
 
@@ -30,9 +30,10 @@ pub(super) fn of_node(node: &Node, inputs: &[PlanRef]) -> Estimate {
         Node::Join(join) => joined(join, input(), &inputs[1].estimate),
         Node::Aggregate { groups, .. } if groups.is_empty() => Estimate::new(1.0),
         Node::Aggregate { groups, .. } => {
+            let (input, groups) = mapping::restate_all(input(), groups);
             let used: Vec<_> =
                 groups.iter().flat_map(|(_, expr)| exprs::columns_of(expr)).map(|id| id.0).collect();
-            renamed(input().group(&used), groups)
+            renamed(input.group(&used), &groups)
         }
         Node::Union { output, branches, .. } => {
             let ids = |columns: &[ColumnId]| columns.iter().map(|id| id.0).collect::<Vec<_>>();
@@ -55,7 +56,11 @@ pub(super) fn of_node(node: &Node, inputs: &[PlanRef]) -> Estimate {
         }),
         // It can pass every row that its Stop holds back.
         Node::Restart => inputs[0].input().estimate.clone(),
-        Node::Extend(definitions) => renamed(input().clone(), definitions),
+        Node::Extend(definitions) => {
+            let (input, definitions) = mapping::restate_all(input(), definitions);
+            renamed(input, &definitions)
+        }
+        Node::Series(series) => input().scaled_to(input().rows * series.estimated_length()),
         Node::Sort(_)
         | Node::PercentOf(_)
         | Node::GroupSampleJoin { .. }
@@ -73,13 +78,15 @@ fn renamed(estimate: Estimate, definitions: &[(ColumnId, Expr)]) -> Estimate {
 
 pub(crate) fn filtered(estimate: &Estimate, conditions: &[Expr]) -> Estimate {
     let (mut tested, mut untested) = (Vec::new(), Vec::new());
+    let mut estimate = estimate.clone();
     for condition in conditions {
+        let predicate = predicate(&mapping::restate(&mut estimate, condition));
         match estimate.sample().and_then(|sample| test(sample, condition)) {
-            Some(passed) => tested.push((predicate(condition), passed)),
-            None => untested.push(predicate(condition)),
+            Some(passed) => tested.push((predicate, passed)),
+            None => untested.push(predicate),
         }
     }
-    let estimate = if tested.is_empty() { estimate.clone() } else { estimate.filter_tested(&tested) };
+    let estimate = if tested.is_empty() { estimate } else { estimate.filter_tested(&tested) };
     if untested.is_empty() { estimate } else { estimate.filter(&Predicate::And(untested)) }
 }
 
@@ -98,9 +105,11 @@ fn test(sample: &RowSample, condition: &Expr) -> Option<BooleanBuffer> {
 
 fn joined(join: &Join, left: &Estimate, right: &Estimate) -> Estimate {
     use ladle_adapters::JoinKind as Kind;
-    // A computed key has no histogram, and neither has this id.
-    let id = |expr: &Expr| column(expr).unwrap_or(u32::MAX);
-    let on: Vec<_> = join.keys.iter().map(|(left, right)| (id(left), id(right))).collect();
+    let (mut left, mut right) = (left.clone(), right.clone());
+    // Any other computed key has no histogram, and neither has this id.
+    let id = |side: &mut Estimate, key: &Expr| column(&mapping::restate(side, key)).unwrap_or(u32::MAX);
+    let on: Vec<_> = join.keys.iter().map(|(a, b)| (id(&mut left, a), id(&mut right, b))).collect();
+    let (left, right) = (&left, &right);
     match join.kind {
         JoinKind::Mark(_) => left.clone(),
         JoinKind::Inner => filtered(&left.join(right, Kind::Inner, &on), &join.filter),

@@ -21,6 +21,15 @@ pub(crate) fn columns_of(expr: &Expr) -> Vec<ColumnId> {
     columns
 }
 
+pub(crate) fn is_larger(expr: &Expr, most_parts: usize) -> bool {
+    let mut parts = 0;
+    let over_limit = expr.exists(|_| {
+        parts += 1;
+        Ok(parts > most_parts)
+    });
+    over_limit.unwrap_or(true)
+}
+
 /// Replaces columns by their definitions.
 pub(crate) fn substitute(expr: &Expr, definitions: &HashMap<ColumnId, Expr>) -> Expr {
     rewrite(expr, |part| definitions.get(&ColumnId::of(part)?).cloned())

@@ -10,10 +10,13 @@ pub(crate) mod estimate;
 pub(crate) mod exprs;
 mod join;
 mod limit;
+mod mapping;
+mod monotone;
 mod properties;
 mod rank;
 mod sample;
 mod scan;
+mod series;
 pub(crate) mod values;
 
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -25,9 +28,11 @@ pub(crate) use columns::{ColumnId, Columns};
 pub(crate) use convert::{InputSlot, convert};
 pub(crate) use join::{Join, JoinKind, JoinMethod, Shipping, Streaming};
 pub(crate) use limit::{Counting, PercentOf, Placement, RowLimit, Stop};
+pub(crate) use monotone::Monotone;
 pub(crate) use rank::{Fragment, RankJoin, Term};
 pub(crate) use sample::{Branch, CellSpace, Edge, Member, RootDraw, Weighting};
 pub(crate) use scan::{KeyPart, Scan, counts_query, heaviest_keys_query};
+pub(crate) use series::Series;
 
 use crate::stats::Estimate;
 
@@ -50,6 +55,7 @@ pub(crate) enum Node {
     Filter(Vec<Expr>),
     /// Adds computed columns to its input's.
     Extend(Vec<(ColumnId, Expr)>),
+    Series(Box<Series>),
     Join(Box<Join>),
     Aggregate {
         groups: Vec<(ColumnId, Expr)>,
@@ -237,6 +243,7 @@ impl Node {
         match self {
             Self::Scan(scan) => scan.columns.clone(),
             Self::Extend(definitions) => [inputs[0].columns.clone(), ids(definitions)].concat(),
+            Self::Series(series) => [&inputs[0].columns[..], &[series.column]].concat(),
             Self::Join(join) => join.columns(&inputs[0].columns, &inputs[1].columns),
             Self::Aggregate { groups, aggregates } => [ids(groups), ids(aggregates)].concat(),
             Self::Union { output: columns, .. }
@@ -262,6 +269,7 @@ impl Node {
         match self {
             Self::Filter(conditions) => conditions.iter().collect(),
             Self::Extend(definitions) => definitions.iter().map(|(_, expr)| expr).collect(),
+            Self::Series(series) => series.arguments.iter().collect(),
             Self::Join(join) => {
                 join.keys.iter().flat_map(|(left, right)| [left, right]).chain(&join.filter).collect()
             }

@@ -31,6 +31,7 @@ pub(crate) fn coerce(expr: Expr) -> Result<Expr> {
         }
         Expr::Case(choice) => case(choice),
         Expr::Like(like) => engine_rules(Expr::Like(with_backslash_escapes(like)?)),
+        Expr::ScalarFunction(call) if call.name() == "round" && call.args.len() == 2 => round(call),
         Expr::ScalarFunction(call) => engine_rules(Expr::ScalarFunction(with_exact_arguments(call)?)),
         Expr::Alias(alias) => Ok(*alias.expr),
         other => engine_rules(other),
@@ -173,6 +174,22 @@ fn with_backslash_escapes(like: Like) -> Result<Like> {
         }
     }
     Ok(Like { pattern: Box::new(lit(pattern)), escape_char: None, ..like })
+}
+
+/// A rounded decimal has fewer decimals if the digits are a literal, so its type must not be left to
+/// change when they are folded into one.
+fn round(mut call: ScalarFunction) -> Result<Expr> {
+    let is_literal = call.args[1].as_literal().is_some_and(|digits| digits.data_type().is_integer());
+    if is_literal {
+        call.args[1] = cast(std::mem::take(&mut call.args[1]), &DataType::Int32)?;
+    }
+    let rounded = engine_rules(Expr::ScalarFunction(call))?;
+    let data_type = type_of(&rounded)?;
+    Ok(if is_literal || !data_type.is_decimal() {
+        rounded
+    } else {
+        datafusion::logical_expr::cast(rounded, data_type)
+    })
 }
 
 /// Settles the arguments that DataFusion would round, overflow or move to nanoseconds.

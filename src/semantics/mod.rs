@@ -13,6 +13,7 @@ mod coerce;
 mod decimal;
 mod float;
 mod literal;
+mod registered;
 mod sum;
 mod types;
 
@@ -21,6 +22,7 @@ pub(crate) use cast::{as_cast, as_strict_cast, cast, convert_scalar, try_cast};
 pub(crate) use coerce::{binary, coerce, condition};
 pub(crate) use float::canonical;
 pub(crate) use literal::{number, parameter};
+pub(crate) use registered::{as_monotone_call, call_registered};
 pub(crate) use sum::sum_udaf;
 pub(crate) use types::{
     FREE_DECIMAL, Meeting, UTC, common_type, field_of, is_free_scale, is_lossless, type_name, type_of, unify,

@@ -65,7 +65,7 @@ fn key(table: &Table, column: usize) -> Option<String> {
 }
 
 /// The type as CAST spells it.
-fn sql_type(data_type: &DataType) -> String {
+pub(super) fn sql_type(data_type: &DataType) -> String {
     let name = match data_type {
         DataType::Boolean => "BOOLEAN",
         DataType::Int8 => "TINYINT",

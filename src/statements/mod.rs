@@ -2,6 +2,7 @@
 
 mod analyze;
 mod describe;
+mod functions;
 mod histogram;
 mod show;
 mod views;
@@ -41,6 +42,7 @@ pub(crate) async fn run(
         Statement::Describe(DescribeTarget::Name(name)) => return describe::named(catalog, &name).await,
         Statement::ShowTables { source } => return show::tables(catalog, source.as_ref()).await,
         Statement::ShowHistogram { table, column } => return histogram::show(catalog, &table, &column).await,
+        Statement::ShowFunctions => return functions::show(catalog),
         Statement::ShowSources => return show::sources(catalog),
         Statement::Show { setting: Some(name) } => return show::setting(settings, &name),
         Statement::Show { setting: None } => return show::all_settings(settings),
@@ -55,6 +57,12 @@ pub(crate) async fn run(
         }
         Statement::DropView { name, if_exists: true } if catalog.find_view(&name.text).is_none() => {}
         Statement::DropView { name, .. } => catalog.remove_view(&name.text).await?,
+        Statement::CreateFunction { name, or_replace, function, sql } => {
+            functions::create(catalog, &name.text, &function, &sql, or_replace).await?;
+        }
+        Statement::DropFunction { name, if_exists } => {
+            functions::remove(catalog, &name.text, if_exists).await?
+        }
         Statement::Set { name, value } => Setting::named(&name)?.set(settings, &value)?,
         Statement::Reset { name: Some(name) } => Setting::named(&name)?.reset(settings)?,
         Statement::Reset { name: None } => *settings = Settings::default(),

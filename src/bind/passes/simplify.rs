@@ -31,6 +31,21 @@ const UNSOUND_REWRITES: &[&str] = &["log", "power"];
 /// `coalesce` becomes a CASE that names each argument twice, so nesting would double it at each level.
 const MOST_COPIED_PARTS: usize = 64;
 
+/// A constant of more bytes or elements than this is left for the rows that need it.
+const MOST_FOLDED: usize = 1 << 20;
+
+/// Their results can be as large as the product of their arguments' sizes.
+const GROWING_FUNCTIONS: &[&str] = &[
+    "array_repeat",
+    "array_resize",
+    "array_to_string",
+    "lpad",
+    "regexp_replace",
+    "repeat",
+    "replace",
+    "rpad",
+];
+
 /// Whole numbers below this are exact as 64-bit floats.
 const EXACT_FLOATS: f64 = (1u64 << 53) as f64;
 
@@ -203,7 +218,26 @@ fn fold(expr: Expr) -> Expr {
         is_constant &= matches!(operand, Expr::Literal(..));
         Ok(TreeNodeRecursion::Continue)
     });
-    if is_constant { evaluate(&expr).map_or(expr, lit) } else { expr }
+    if !is_constant || may_be_huge(&expr) {
+        return expr;
+    }
+    evaluate(&expr).ok().filter(|value| value.size() <= MOST_FOLDED).map_or(expr, lit)
+}
+
+/// Whether a call on literals could give far more than they hold.
+fn may_be_huge(expr: &Expr) -> bool {
+    let Expr::ScalarFunction(call) = expr else { return false };
+    let size = |value: &ScalarValue| match (value.try_as_str(), value.data_type().is_integer()) {
+        (Some(text), _) => text.map_or(0, str::len),
+        (_, true) => match value.cast_to(&DataType::UInt32) {
+            Ok(ScalarValue::UInt32(count)) => count.unwrap_or(0) as usize,
+            _ => usize::MAX,
+        },
+        _ => value.size(),
+    };
+    let sizes = call.args.iter().filter_map(Expr::as_literal).map(|value| size(value).max(1));
+    matches!(call.name(), "generate_series" | "range")
+        || GROWING_FUNCTIONS.contains(&call.name()) && sizes.fold(1, usize::saturating_mul) > MOST_FOLDED
 }
 
 #[recursive::recursive]

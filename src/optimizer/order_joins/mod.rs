@@ -105,7 +105,11 @@ fn scan_cost(scan: &Scan, demand: Option<&Demand>, columns: &Columns) -> f64 {
         return cost::full_scan(scan);
     };
     let rows = scan.estimate.rows * demand.share;
-    let work = match demand.order.first().map(|key| to_source::sort_key(key, scan, columns)) {
+    let source_key = |key| {
+        super::unmap_orders::source_key(key, scan, columns)
+            .or_else(|| to_source::sort_key(key, scan, columns))
+    };
+    let work = match demand.order.first().map(source_key) {
         _ if scan.query.group_by.is_some() => scan.work,
         None => scan.work * demand.share,
         Some(Some(key)) if cost::index_on(&scan.query, &key.expr).is_some_and(|index| index.ordered) => {

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use datafusion::logical_expr::Expr;
+use datafusion::logical_expr::{Case, Expr};
 
 use crate::optimizer::push_filters::filtered_scan;
 use crate::optimizer::{Optimizer, fold_joins, to_source};
@@ -129,6 +129,18 @@ impl Shape {
             let one_parent = key.iter().all(|(left, _)| self.leaf_of(*left) == self.leaf_of(key[0].0));
             !key.is_empty() && one_parent && join.filter.is_empty() && !join.nulls_match
         });
+        // Computing a view's columns after the join leaves a table that can be asked for single keys.
+        if let (Some(pairs), Node::Extend(definitions)) = (&key, &right.node)
+            && right.node.is_repeatable()
+            && pairs.iter().all(|(_, own)| right.input().columns.contains(own))
+        {
+            let matched = Box::new(pairs[0].1.expr().is_not_null());
+            let if_matched = |(id, value): &(ColumnId, Expr)| {
+                (*id, Expr::Case(Case::new(None, vec![(matched.clone(), Box::new(value.clone()))], None)))
+            };
+            let step = Step::Extend(definitions.iter().map(if_matched).collect());
+            return Some(self.left_joined(join, right.input(), columns)?.then(step, columns));
+        }
         if key.is_some() {
             self.leaves.push(Leaf { plan: right.clone(), outer_key: key });
             return Some(self);

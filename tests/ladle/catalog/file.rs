@@ -138,11 +138,32 @@ fn several_processes_create_and_change_it_at_once() {
 }
 
 #[test]
+fn functions_last_between_runs_with_the_views_that_use_them() {
+    let here = Workdir::new();
+    here.sqlite("a.db", TABLE);
+    here.sqlite("b.db", TABLE);
+    let define = "CREATE FUNCTION Scaled(x INT) AS x * 10;
+                  CREATE VIEW v AS SELECT n FROM a.t UNION ALL SELECT scaled(n) FROM b.t";
+    csv(&here, &["a=a.db", "b=b.db"], define);
+    assert_eq!(csv(&here, &[], "SHOW FUNCTIONS"), "name,language,definition\nScaled,sql,(x INT) AS x * 10\n");
+    assert_eq!(csv(&here, &[], "SELECT sum(n) AS n FROM v"), "n\n66\n");
+    csv(&here, &[], "CREATE OR REPLACE FUNCTION scaled(x) AS x * 100");
+    assert_eq!(csv(&here, &[], "SELECT sum(n) AS n FROM v"), "n\n606\n");
+    assert_has(
+        &here.run(&["--catalog", "c.db", "-c", "DROP FUNCTION scaled"]).failure(1),
+        &["used by view v"],
+    );
+    csv(&here, &[], "DROP VIEW v; DROP FUNCTION scaled");
+    assert_eq!(csv(&here, &[], "SHOW FUNCTIONS"), "name,language,definition\n");
+}
+
+#[test]
 fn format_1_is_read() {
     let here = Workdir::new();
     here.write("c.db", FORMAT_1);
     here.sqlite("shop.db", TABLE);
     assert_eq!(csv(&here, &[], "SHOW SOURCES"), "name,url\nshop,sqlite://${SHOP}/shop.db\n");
+    assert_eq!(csv(&here, &[], "SELECT twice(21) AS n"), "n\n42\n");
     let query = ["--catalog", "c.db", "--format", "csv", "-c", "SELECT * FROM largest"];
     let with_variable = here.command(&query).env("SHOP", here.path("")).spawn().unwrap();
     assert_eq!(Run::of(with_variable).success(), "value\n3\n");

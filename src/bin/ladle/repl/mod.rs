@@ -22,6 +22,7 @@ A statement ends with a semicolon and may span lines.
   DESCRIBE source.table;           ANALYZE source.table [AT SOURCE];
   CREATE VIEW name AS SELECT ...;  DROP VIEW name;
   SHOW HISTOGRAM source.table.column;
+  CREATE FUNCTION f(x) AS ...;     DROP FUNCTION f;  SHOW FUNCTIONS;
   SHOW ALL;                        SET name = value;
 
   help, \\?     Show this text
