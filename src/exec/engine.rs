@@ -23,7 +23,7 @@ use super::batches::assemble;
 use super::{Batches, Context, Request, Task, execute, relabel, select};
 use crate::error::{EngineResult, Error, Result};
 use crate::plan::{ColumnId, InputSlot, Join, JoinKind};
-use crate::semantics::canonical;
+use crate::semantics::{canonical, with_ordered_extremes};
 
 pub(super) async fn hash_join(task: &Task, join: &Join, build_left: bool) -> Result<()> {
     // DataFusion builds on its left input, and knows NOT IN only that way round.
@@ -144,7 +144,12 @@ fn run(cx: &Context, template: LogicalPlan, inputs: Vec<Opener>, output: &[Colum
 }
 
 fn plug_in(template: LogicalPlan, inputs: &[Opener]) -> Result<LogicalPlan> {
-    let plugged = template.transform_up(|node| {
+    let plugged = template.transform_up(|mut node| {
+        if let LogicalPlan::Aggregate(aggregate) = &mut node {
+            for call in &mut aggregate.aggr_expr {
+                *call = with_ordered_extremes(call.clone(), aggregate.input.schema())?;
+            }
+        }
         let LogicalPlan::TableScan(mut scan) = node else {
             return Ok(Transformed::no(node));
         };
