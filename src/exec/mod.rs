@@ -11,6 +11,7 @@ mod engine;
 mod hash_table;
 mod key_batch;
 mod key_ship_join;
+mod merge;
 mod percent;
 mod proofs;
 mod rank_join;
@@ -40,7 +41,7 @@ pub(crate) use proofs::read_change_markers;
 pub(crate) use rank_join::extremes_queries;
 
 use crate::error::{Error, Result};
-use crate::plan::{JoinMethod, Node, PlanRef};
+use crate::plan::{JoinMethod, Node, Pace, PlanRef};
 
 pub(crate) type Batches = BoxStream<'static, Result<RecordBatch>>;
 
@@ -70,7 +71,10 @@ async fn run(task: &Task) -> Result<()> {
         Node::Filter(conditions) => Box::pin(rows::filter(task, conditions)),
         Node::Extend(definitions) => Box::pin(rows::extend(task, definitions)),
         Node::Series(series) => Box::pin(series::run(task, series)),
-        Node::Union { output, branches, pace } => Box::pin(union::run(task, output, branches, *pace)),
+        Node::Union { output, branches, pace: Pace::Merging(order) } => {
+            Box::pin(merge::run(task, output, branches, order))
+        }
+        Node::Union { output, branches, pace } => Box::pin(union::run(task, output, branches, pace)),
         Node::Shared { id, columns } => Box::pin(rows::shared(task, *id, columns)),
         Node::Drawn { .. } => Box::pin(rows::drawn(task)),
         Node::Join(join) => match &join.method {

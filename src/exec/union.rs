@@ -18,20 +18,18 @@ pub(super) async fn run(
     task: &Task,
     output: &[ColumnId],
     branches: &[Vec<ColumnId>],
-    pace: Pace,
+    pace: &Pace,
 ) -> Result<()> {
     // A source runs one query at a time, so its branches share a lane.
     let mut lanes: Vec<(Option<&str>, Vec<Batches>)> = Vec::new();
     for (position, columns) in branches.iter().enumerate() {
-        let (columns, schema) = (columns.clone(), task.cx.columns.schema(output));
-        let batches =
-            task.input(position).map(move |batch| relabel(&select(&batch?, &columns)?, &schema)).boxed();
+        let batches = branch(task, position, columns, output);
         let source = task.plan.inputs[position]
             .nodes()
             .into_iter()
             .find_map(Plan::as_scan)
             .map(|scan| scan.source.name.as_str());
-        match lanes.iter_mut().find(|(lane, _)| *lane == source || pace == Pace::InOrder) {
+        match lanes.iter_mut().find(|(lane, _)| *lane == source || *pace == Pace::InOrder) {
             Some((_, lane)) => lane.push(batches),
             None => lanes.push((source, vec![batches])),
         }
@@ -48,7 +46,7 @@ pub(super) async fn run(
     // source that the consumer needs.
     let (sender, mut receiver) = mpsc::channel(1);
     let mut running = JoinSet::new();
-    let mut at_once = if pace == Pace::Widening { 1 } else { MAX_AT_ONCE };
+    let mut at_once = if *pace == Pace::Widening { 1 } else { MAX_AT_ONCE };
     loop {
         while running.len() < at_once
             && let Some(lane) = lanes.pop_front()
@@ -71,6 +69,12 @@ pub(super) async fn run(
             },
         }
     }
+}
+
+/// One input, under the union's own columns.
+pub(super) fn branch(task: &Task, position: usize, columns: &[ColumnId], output: &[ColumnId]) -> Batches {
+    let (columns, schema) = (columns.to_vec(), task.cx.columns.schema(output));
+    task.input(position).map(move |batch| relabel(&select(&batch?, &columns)?, &schema)).boxed()
 }
 
 async fn send_all(mut lane: Batches, sender: mpsc::Sender<RecordBatch>) -> Result<()> {

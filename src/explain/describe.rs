@@ -9,7 +9,7 @@ use serde_json::json;
 use super::{Actual, Step};
 use crate::exec::Statement;
 use crate::plan::{
-    Branch, CellSpace, ColumnId, Columns, Counting, Join, JoinKind, JoinMethod, Node, Placement, Plan,
+    Branch, CellSpace, ColumnId, Columns, Counting, Join, JoinKind, JoinMethod, Node, Pace, Placement, Plan,
     RowLimit, Scan, Stop, Term, Weighting,
 };
 
@@ -82,6 +82,7 @@ impl Describer<'_> {
                 ("Aggregate", format!("{} by {}", defined(aggregates), defined(groups)))
             }
             Node::Sort(order) => ("Sort", format!("by {}", self.order(order))),
+            Node::Union { pace: Pace::Merging(order), .. } => ("Merge", format!("by {}", self.order(order))),
             Node::Union { .. } => ("Union", String::new()),
             Node::Stop(stop) => ("Stop", self.limit(stop.limit)),
             Node::SortStop { order, limit, presorted: 0 } => {

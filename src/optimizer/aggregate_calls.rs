@@ -119,14 +119,16 @@ pub(super) fn decompose(plan: &PlanRef, columns: &mut Columns) -> Option<Decompo
     })
 }
 
-/// `value` times a count of rows, in a type that a sum takes.
+/// `value` times a count of rows, in a type wide enough that only the final sum can overflow.
 pub(super) fn times(value: Expr, count: Expr, columns: &Columns) -> Option<Expr> {
-    let count_type = match columns.type_of(&value) {
-        DataType::Int64 => return Some(semantics::multiply(value, count)),
-        DataType::Float64 => DataType::Float64,
-        DataType::Decimal128(..) => DataType::Decimal128(19, 0),
-        DataType::Decimal256(..) => DataType::Decimal256(19, 0),
+    let (value_type, count_type) = match columns.type_of(&value) {
+        DataType::Float64 => (DataType::Float64, DataType::Float64),
+        DataType::Int64 => (DataType::Decimal128(19, 0), DataType::Decimal128(19, 0)),
+        narrow @ DataType::Decimal128(..=19, _) => (narrow, DataType::Decimal128(19, 0)),
+        DataType::Decimal128(precision, scale) | DataType::Decimal256(precision, scale) => {
+            (DataType::Decimal256(precision, scale), DataType::Decimal256(19, 0))
+        }
         _ => return None,
     };
-    Some(value * exprs::cast_to(count, &count_type, columns))
+    Some(exprs::cast_to(value, &value_type, columns) * exprs::cast_to(count, &count_type, columns))
 }

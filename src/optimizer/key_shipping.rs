@@ -4,7 +4,8 @@ use datafusion::logical_expr::Expr;
 
 use super::{cost, to_source};
 use crate::plan::{
-    Columns, Join, JoinKind, JoinMethod, KeyPart, Node, Plan, PlanRef, Shipping, Streaming, exprs, values,
+    Columns, Join, JoinKind, JoinMethod, KeyPart, Node, Plan, PlanRef, Scan, Shipping, Streaming, exprs,
+    values,
 };
 use crate::semantics;
 
@@ -66,43 +67,63 @@ fn with_keys(
         }
         Node::Union { output, branches, .. } => {
             let branch = |(input, own): (&PlanRef, &Vec<_>)| {
-                with_keys(input, restated(exprs::renaming(output, own)), columns, costs)
+                let mut own_costs = *costs;
+                let keyed = with_keys(input, restated(exprs::renaming(output, own)), columns, &mut own_costs);
+                // A branch that takes no keys is read whole for each batch.
+                *costs = if keyed.is_some() {
+                    own_costs
+                } else {
+                    Shipping { per_batch: costs.per_batch + scan_cost(input), ..*costs }
+                };
+                keyed
             };
-            plan.inputs.iter().zip(branches).map(branch).collect::<Option<_>>()?
+            let keyed: Vec<_> = plan.inputs.iter().zip(branches).map(branch).collect();
+            keyed.iter().find(|keyed| keyed.is_some())?;
+            keyed
+                .into_iter()
+                .zip(&plan.inputs)
+                .map(|(keyed, input)| keyed.unwrap_or_else(|| without_keys(input)))
+                .collect()
         }
-        Node::Join(join) => return through_join(plan, join, parts, columns, costs),
+        Node::Join(join) => return through_join(plan, join, &parts, columns, costs),
         _ => return None,
     };
     Some(plan.with_inputs(inputs))
 }
 
-/// The side that has the key takes it, and ships the keys of the rows that it finds to the other.
+/// The keys go to one input of the join, whose rows then ship their own keys to the other.
 fn through_join(
     plan: &Plan,
     join: &Join,
-    mut parts: Vec<(usize, Expr)>,
+    parts: &[(usize, Expr)],
     columns: &Columns,
     costs: &mut Shipping,
 ) -> Option<PlanRef> {
-    let (mut join, mut left, mut right) = (join.clone(), &plan.inputs[0], &plan.inputs[1]);
-    match join.kind {
-        JoinKind::Full | JoinKind::NotIn => return None,
-        JoinKind::Inner if !parts.iter().any(|(_, part)| left.provides(part)) => {
-            std::mem::swap(&mut left, &mut right);
-            join.keys.iter_mut().for_each(|(left, right)| std::mem::swap(left, right));
-        }
-        _ => {}
+    let parts_of =
+        |input: &PlanRef| parts.iter().filter(|(_, part)| input.provides(part)).cloned().collect::<Vec<_>>();
+    let (mut join, mut near, mut far) = (join.clone(), &plan.inputs[0], &plan.inputs[1]);
+    if join.kind == JoinKind::Inner && parts_of(near).is_empty() {
+        std::mem::swap(&mut near, &mut far);
+        join.keys.iter_mut().for_each(|(left, right)| std::mem::swap(left, right));
     }
-    parts.retain(|(_, part)| left.provides(part));
-    let left = with_keys(left, parts, columns, costs)?;
-    let key: Vec<_> = join.keys.iter().map(|(_, right)| right.clone()).collect();
-    let full_scan = right.nodes().into_iter().filter_map(Plan::as_scan).map(cost::full_scan).sum();
-    let (right, onward) = shippable(right, &key, columns, full_scan)?;
+    let far_key: Vec<_> = join.keys.iter().map(|(_, right)| right.clone()).collect();
+    let (far, onward) = shippable(far, &far_key, columns, scan_cost(far)).filter(|_| join.can_stream())?;
+    let near = with_keys(near, parts_of(near), columns, costs)?;
     costs.per_batch += onward.per_batch;
     costs.per_row += onward.per_key + onward.per_row;
+    costs.source_scan += onward.source_scan;
     let streaming =
         Streaming { shipping: Some(onward), limited: false, keep_order: false, first_batch: usize::MAX };
-    Some(Plan::join(join.with_method(JoinMethod::Stream(streaming)), left, right))
+    Some(Plan::join(join.with_method(JoinMethod::Stream(streaming)), near, far))
+}
+
+fn scan_cost(plan: &Plan) -> f64 {
+    plan.nodes().into_iter().filter_map(Plan::as_scan).map(cost::full_scan).sum()
+}
+
+/// A scan may have been made ready for another join's keys, which must not be taken for these.
+fn without_keys(plan: &PlanRef) -> PlanRef {
+    plan.rewrite_up(&mut |plan| Some(Plan::scan(Scan { keyed: Vec::new(), ..plan.as_scan()?.clone() })))
 }
 
 /// A key is converted to the column's type before it is sent, so that the column's index is used.

@@ -27,7 +27,7 @@ pub(super) fn apply(optimizer: &mut Optimizer, plan: &PlanRef) -> PlanRef {
         Node::Aggregate { .. } if matches!(plan.input().node, Node::Union { .. }) => {
             below_union(optimizer, plan)
         }
-        Node::Aggregate { .. } => below_joins(plan, optimizer.columns).filter(|partial| {
+        Node::Aggregate { .. } => below_joins(optimizer, plan).filter(|partial| {
             // Shipping keys to an ungrouped table may be cheaper still.
             order_joins::cost_of(partial, optimizer.columns)
                 < 1.5 * order_joins::cost_of(plan, optimizer.columns)
@@ -38,7 +38,7 @@ pub(super) fn apply(optimizer: &mut Optimizer, plan: &PlanRef) -> PlanRef {
 }
 
 /// A semi or anti join only asks whether a match exists, so its right side needs no duplicates.
-fn distinct_matches(join: &Join, plan: &PlanRef, columns: &Columns) -> Option<PlanRef> {
+fn distinct_matches(join: &Join, plan: &PlanRef, columns: &mut Columns) -> Option<PlanRef> {
     if matches!(join.kind, JoinKind::Inner | JoinKind::Left | JoinKind::Full) || join.is_volatile() {
         return None;
     }
@@ -68,22 +68,47 @@ struct Pending {
     done_by: Option<ColumnId>,
 }
 
-fn below_joins(plan: &PlanRef, columns: &mut Columns) -> Option<PlanRef> {
-    let mut region = fold_joins::fold_modest_pairs(Region::of(plan.input(), columns)?, columns);
-    let Decomposed { groups, calls, afterwards } = decompose(plan, columns)?;
+fn below_joins(optimizer: &mut Optimizer, plan: &PlanRef) -> Option<PlanRef> {
+    let joined = plan.input();
+    let whole = decompose(plan, optimizer.columns)?;
+    if let Some(region) = Region::of(joined, optimizer.columns) {
+        let mut region = fold_joins::fold_modest_pairs(region, optimizer.columns);
+        let joined_on = region.columns_used();
+        let rest = reduce(optimizer, &mut region.leaves, joined_on, whole, false)?;
+        return Some(finish(&region.rejoin(optimizer.columns), plan, rest, optimizer.columns));
+    }
+    if !matches!(&joined.node, Node::Join(join) if join.kind == JoinKind::Left && !join.is_volatile()) {
+        return None;
+    }
+    let mut inputs = joined.inputs.clone();
+    let joined_on = joined.node.exprs().into_iter().flat_map(exprs::columns_of).collect();
+    let rest = reduce(optimizer, &mut inputs[1..], joined_on, whole, true)?;
+    Some(finish(&joined.with_inputs(inputs), plan, rest, optimizer.columns))
+}
+
+/// Groups the leaves that this shrinks, and returns what is left to do above their join.
+/// With `may_be_missing`, a leaf is the right side of a left join.
+fn reduce(
+    optimizer: &mut Optimizer,
+    leaves: &mut [PlanRef],
+    mut joined_on: HashSet<ColumnId>,
+    Decomposed { groups, calls, afterwards }: Decomposed,
+    may_be_missing: bool,
+) -> Option<Decomposed> {
     let mut pending: Vec<_> =
         calls.into_iter().map(|(id, call)| Pending { id, call, done_by: None }).collect();
-    let mut joined_on = region.columns_used();
     joined_on.extend(groups.iter().flat_map(|(_, expr)| exprs::columns_of(expr)));
     let mut counts = Vec::new();
-    for leaf in &mut region.leaves {
-        // An argument that could fail must not be evaluated on rows that the join would drop.
+    for leaf in leaves {
+        let columns = &mut *optimizer.columns;
+        // An argument must not fail on rows that the join would drop, nor have a value for a missing row.
+        let is_safe = |argument: &Expr| match may_be_missing {
+            true => exprs::underlying_column(argument, columns).is_some(),
+            false => cannot_fail(argument, columns),
+        };
         let is_own = |call: &Call| {
             !call.distinct
-                && call
-                    .argument
-                    .as_ref()
-                    .is_some_and(|argument| leaf.provides(argument) && cannot_fail(argument, columns))
+                && call.argument.as_ref().is_some_and(|argument| leaf.provides(argument) && is_safe(argument))
         };
         let (own, others): (Vec<_>, Vec<_>) = (0..pending.len()).partition(|&i| is_own(&pending[i].call));
         let mut kept = joined_on.clone();
@@ -91,9 +116,9 @@ fn below_joins(plan: &PlanRef, columns: &mut Columns) -> Option<PlanRef> {
         let calls = own.iter().map(|&i| pending[i].call.clone()).chain([Call::count_rows()]);
         let calls: Vec<_> = calls.map(|call| (columns.define(call.expr()).0, call)).collect();
         let partial = Decomposed { groups: own_columns(leaf, &kept), calls, afterwards: Vec::new() };
+        let reduced = grouped(leaf, &partial, columns).or_else(|| in_each_branch(optimizer, leaf, &partial));
         // With no groups there is one row even of none, which a join would take for a match.
-        let Some(reduced) = grouped(leaf, &partial, columns)
-            .filter(|reduced| !partial.groups.is_empty() && shrinks(leaf, reduced))
+        let Some(reduced) = reduced.filter(|reduced| !partial.groups.is_empty() && shrinks(leaf, reduced))
         else {
             continue;
         };
@@ -107,12 +132,21 @@ fn below_joins(plan: &PlanRef, columns: &mut Columns) -> Option<PlanRef> {
     if counts.is_empty() {
         return None;
     }
+    let weight = |count: &ColumnId| if may_be_missing { or_else(count.expr(), 1) } else { count.expr() };
     let mut calls = Vec::new();
     for Pending { id, call, done_by } in pending {
-        let repeats = counts.iter().filter(|count| Some(**count) != done_by).map(|count| count.expr());
-        calls.push((id, weighted(call, repeats.reduce(semantics::multiply), columns)?));
+        let repeats = counts.iter().filter(|count| Some(**count) != done_by).map(weight);
+        calls.push((id, weighted(call, repeats.reduce(semantics::multiply), optimizer.columns)?));
     }
-    Some(finish(&region.rejoin(columns), plan, Decomposed { groups, calls, afterwards }, columns))
+    Some(Decomposed { groups, calls, afterwards })
+}
+
+fn or_else(count: Expr, if_null: i64) -> Expr {
+    Expr::Case(Case::new(
+        None,
+        vec![(Box::new(count.clone().is_null()), Box::new(lit(if_null)))],
+        Some(Box::new(count)),
+    ))
 }
 
 /// Whether it gives a value for every row. Decimal arithmetic is taken to, as overflow needs 38 digits.
@@ -152,48 +186,59 @@ fn weighted(call: Call, repeats: Option<Expr>, columns: &Columns) -> Option<Call
 }
 
 fn below_union(optimizer: &mut Optimizer, plan: &PlanRef) -> Option<PlanRef> {
-    let Node::Union { output, branches, .. } = &plan.input().node else {
+    let whole = decompose(plan, optimizer.columns)?;
+    let columns = &mut *optimizer.columns;
+    let mut partial = Decomposed { groups: Vec::new(), calls: Vec::new(), afterwards: Vec::new() };
+    let mut rest = Decomposed { groups: Vec::new(), calls: Vec::new(), afterwards: whole.afterwards };
+    let group_by = |expr: Expr, partial: &mut Decomposed, columns: &mut Columns| {
+        let known = partial.groups.iter().find(|(_, known)| *known == expr).map(|(id, _)| *id);
+        known.unwrap_or_else(|| {
+            partial.groups.push(columns.define(expr));
+            partial.groups[partial.groups.len() - 1].0
+        })
+    };
+    for (id, expr) in whole.groups {
+        rest.groups.push((id, group_by(expr, &mut partial, columns).expr()));
+    }
+    for (id, call) in whole.calls {
+        let combined = match call.argument.clone().filter(|_| call.distinct) {
+            // Each branch sends its distinct values.
+            Some(argument) => {
+                Call { argument: Some(group_by(argument, &mut partial, columns).expr()), ..call }
+            }
+            None => {
+                let (part, _) = columns.define(call.expr());
+                partial.calls.push((part, call.clone()));
+                combining(&call, part)
+            }
+        };
+        rest.calls.push((id, combined));
+    }
+    Some(finish(&in_each_branch(optimizer, plan.input(), &partial)?, plan, rest, optimizer.columns))
+}
+
+/// A union of the branches of `union`, each aggregated by itself, if a source does that for any.
+fn in_each_branch(optimizer: &mut Optimizer, union: &PlanRef, partial: &Decomposed) -> Option<PlanRef> {
+    let Node::Union { output, branches, .. } = &union.node else {
         return None;
     };
-    let whole = decompose(plan, optimizer.columns)
-        .filter(|whole| whole.calls.iter().all(|(_, call)| !call.distinct))?;
-    let parts: Vec<Expr> = whole
-        .groups
-        .iter()
-        .map(|(_, expr)| expr.clone())
-        .chain(whole.calls.iter().map(|(_, call)| call.expr()))
-        .collect();
+    let calls = partial.calls.iter().map(|(id, call)| (*id, call.expr()));
+    let (ids, parts): (Vec<_>, Vec<_>) = partial.groups.iter().cloned().chain(calls).unzip();
     let (mut inputs, mut partial_columns) = (Vec::new(), Vec::new());
-    for (input, branch) in plan.input().inputs.iter().zip(branches) {
+    for (input, branch) in union.inputs.iter().zip(branches) {
         let (input, renaming) = exprs::inline_extend(input, exprs::renaming(output, branch));
-        let mut definitions: Vec<_> =
+        let mut groups: Vec<_> =
             parts.iter().map(|part| optimizer.columns.define(exprs::substitute(part, &renaming))).collect();
-        partial_columns.push(definitions.iter().map(|(id, _)| *id).collect());
-        let aggregates = definitions.split_off(whole.groups.len());
-        inputs.push(fold_joins::apply(
-            optimizer,
-            &input.under(Node::Aggregate { groups: definitions, aggregates }),
-        ));
+        partial_columns.push(groups.iter().map(|(id, _)| *id).collect());
+        let aggregates = groups.split_off(partial.groups.len());
+        let aggregated = fold_joins::apply(optimizer, &input.under(Node::Aggregate { groups, aggregates }));
+        inputs.push(apply(optimizer, &aggregated));
     }
-    if parts.is_empty() || inputs.iter().all(|input| input.as_scan().is_none()) {
-        return None;
-    }
-    let columns = &mut *optimizer.columns;
-    let merged: Vec<_> = parts.into_iter().map(|part| columns.define(part).0).collect();
-    let union = Plan::new(
-        Node::Union { output: merged.clone(), branches: partial_columns, pace: Pace::Together },
-        inputs,
-    );
-    let (merged_groups, merged_calls) = merged.split_at(whole.groups.len());
-    let groups =
-        whole.groups.iter().zip(merged_groups).map(|((id, _), merged)| (*id, merged.expr())).collect();
-    let calls = whole
-        .calls
-        .iter()
-        .zip(merged_calls)
-        .map(|((id, call), merged)| (*id, combining(call, *merged)))
-        .collect();
-    Some(finish(&union, plan, Decomposed { groups, calls, afterwards: whole.afterwards }, columns))
+    let is_grouped = |plan: &&Plan| plan.as_scan().is_some_and(|scan| scan.query.group_by.is_some());
+    let helps = !parts.is_empty() && inputs.iter().any(|input| input.nodes().iter().any(is_grouped));
+    helps.then(|| {
+        Plan::new(Node::Union { output: ids, branches: partial_columns, pace: Pace::Together }, inputs)
+    })
 }
 
 /// The final aggregation, with each result in the column and the type that `original` gave it.
@@ -211,9 +256,7 @@ fn finish(input: &PlanRef, original: &PlanRef, aggregation: Decomposed, columns:
         let mut result = exprs::cast_to(combined.expr(), columns.data_type(id), columns);
         if was_count(id) {
             // A sum of no counts is NULL, but a count of no rows is 0.
-            let is_null = Box::new(result.clone().is_null());
-            result =
-                Expr::Case(Case::new(None, vec![(is_null, Box::new(lit(0i64)))], Some(Box::new(result))));
+            result = or_else(result, 0);
         }
         results.push((id, result));
     }

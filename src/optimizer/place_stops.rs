@@ -123,15 +123,30 @@ impl Placer<'_> {
                 through(self.push(plan.input(), &below, want))
             }
             Node::Join(join) => self.in_join(plan, join, order, want),
-            Node::Union { output, branches, pace }
-                if want.limit != RowLimit::ALL && (order.is_empty() || want.unsafe_ratio.is_none()) =>
-            {
+            Node::Union { output, branches, pace } if want.limit != RowLimit::ALL => {
                 let branch = |(input, own): (&PlanRef, &Vec<_>)| {
-                    self.sorted(input, &exprs::substitute_order(order, &exprs::renaming(output, own)), want).0
+                    let (input, sorted) = self.sorted(
+                        input,
+                        &exprs::substitute_order(order, &exprs::renaming(output, own)),
+                        want,
+                    );
+                    (capped(input, want), sorted)
                 };
-                let pace = if *pace == Pace::Together && order.is_empty() { Pace::Widening } else { *pace };
-                let node = Node::Union { output: output.clone(), branches: branches.clone(), pace };
-                (Plan::new(node, plan.inputs.iter().zip(branches).map(branch).collect()), 0)
+                let (inputs, sorted): (Vec<_>, Vec<_>) = plan.inputs.iter().zip(branches).map(branch).unzip();
+                // Where nobody knows how many rows are needed, the branches are merged as they are pulled.
+                let sorted = sorted.into_iter().min().filter(|_| want.unsafe_ratio.is_some()).unwrap_or(0);
+                let pace = match pace {
+                    _ if sorted > 0 => Pace::Merging(order[..sorted].to_vec()),
+                    Pace::Together if order.is_empty() => Pace::Widening,
+                    unchanged => unchanged.clone(),
+                };
+                (
+                    Plan::new(
+                        Node::Union { output: output.clone(), branches: branches.clone(), pace },
+                        inputs,
+                    ),
+                    sorted,
+                )
             }
             _ => (plan.clone(), 0),
         }
@@ -156,7 +171,7 @@ impl Placer<'_> {
         };
         let (left, sorted) = self.sorted(left, &order[..leading], of_left);
         let right = match of_left.unsafe_ratio {
-            None if is_cross => self.push(right, &[], want).0,
+            None if is_cross => capped(self.push(right, &[], want).0, want),
             _ if order.is_empty() && join.kind == JoinKind::Inner && has_large_groups(join, right) => {
                 let limit = want.limit.widened(4.0 * want.unsafe_ratio.unwrap_or(1.0), 100);
                 self.push(right, &[], Want { limit, unsafe_ratio: Some(1.0) }).0
@@ -216,6 +231,18 @@ impl Placer<'_> {
         };
         (placed, sorted)
     }
+}
+
+/// An input that is read to its end needs a Stop of its own, or a Restart in it would never rest.
+fn capped(input: PlanRef, want: Want) -> PlanRef {
+    let is_capped = matches!(input.node, Node::Stop(_) | Node::SortStop { .. });
+    if want.unsafe_ratio.is_some()
+        || is_capped
+        || !input.nodes().iter().any(|plan| matches!(plan.node, Node::Restart))
+    {
+        return input;
+    }
+    input.under(Node::Stop(Stop::new(want.limit, Placement::Safe)))
 }
 
 fn has_large_groups(join: &Join, right: &Plan) -> bool {

@@ -22,7 +22,14 @@ const MAX_TERMS: usize = 6;
 pub(super) fn apply(optimizer: &mut Optimizer, plan: &PlanRef) -> PlanRef {
     plan.rewrite_up(&mut |plan| match (&plan.node, plan.inputs.first().map(|input| &input.node)) {
         (Node::Stop(stop), Some(Node::Sort(order))) if stop.limit != RowLimit::ALL => {
-            let ranked = rank(optimizer, plan.input().input(), order, stop.limit.widened(1.0, stop.skip))?;
+            let (rows, limit) = (plan.input().input(), stop.limit.widened(1.0, stop.skip));
+            let ranked = match &rows.node {
+                // Columns that the order does not use, such as `random()`, can wait for the best rows.
+                Node::Extend(definitions) if order.iter().all(|key| rows.input().provides(&key.expr)) => {
+                    rank(optimizer, rows.input(), order, limit)?.extended(definitions.clone())
+                }
+                _ => rank(optimizer, rows, order, limit)?,
+            };
             Some(plan.with_inputs(vec![ranked]))
         }
         _ => None,
@@ -54,7 +61,11 @@ fn rank(optimizer: &mut Optimizer, input: &PlanRef, order: &[SortExpr], limit: R
     }
     let wanted = limit.estimate() as f64;
     let probes = scans.len() as f64 * cost::ROUND_TRIP;
-    let wins = wanted * 4.0 < rows.rows()
+    // Without a join, each fragment can take the whole order and the limit, however many rows tie.
+    let may_fetch_ties =
+        order.len() > 1 && !rows.nodes().iter().any(|plan| matches!(plan.node, Node::Join(_)));
+    let wins = !may_fetch_ties
+        && wanted * 4.0 < rows.rows()
         && 3.0 * probes < whole_cost(optimizer, &rows) + rows.rows() * cost::HOLD_ROW;
     if optimizer.settings.rank_access == RankAccess::Auto && !wins {
         return None;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use datafusion::logical_expr::Expr;
 
 use super::Optimizer;
-use crate::plan::{Actuals, CellSpace, ColumnId, Node, Plan, PlanRef, exprs};
+use crate::plan::{Actuals, CellSpace, ColumnId, Node, Pace, Plan, PlanRef, exprs};
 
 type Needed = HashSet<ColumnId>;
 
@@ -31,7 +31,11 @@ pub(super) fn prune(plan: &PlanRef, needed: &Needed) -> PlanRef {
                 return prune(plan.input(), needed);
             }
         }
-        Node::Union { output, branches, .. } => {
+        Node::Union { output, branches, pace } => {
+            let mut needed = needed.clone();
+            if let Pace::Merging(order) = pace {
+                needed.extend(order.iter().flat_map(|key| exprs::columns_of(&key.expr)));
+            }
             let kept = |columns: &[ColumnId]| -> Vec<_> {
                 columns
                     .iter()

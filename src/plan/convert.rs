@@ -253,15 +253,28 @@ impl Converter<'_> {
     fn union(&mut self, union: &logical::Union) -> Result<Converted> {
         let output = self.new_columns(&union.schema);
         let (mut inputs, mut branches) = (Vec::new(), Vec::new());
-        for input in &union.inputs {
+        // A filter on a fragment's constant leaves it empty, and it must not stand in the others' way.
+        let all_empty = union.inputs.iter().all(|input| is_empty(input));
+        for input in union.inputs.iter().filter(|input| all_empty || !is_empty(input)) {
             let Converted { plan, values } = self.convert(input)?;
             let cast = |(value, id): (Expr, &ColumnId)| {
                 exprs::cast_to(value, self.columns.data_type(*id), self.columns)
             };
             let values = values.into_iter().zip(&output).map(cast).collect();
             let (plan, columns) = self.materialize(Converted { plan, values });
-            inputs.push(plan);
-            branches.push(columns);
+            match &plan.node {
+                // A view over a sharded view is one list of fragments.
+                Node::Union { output: inner, branches: own, .. } => {
+                    let positions: Vec<_> =
+                        columns.iter().filter_map(|id| inner.iter().position(|own| own == id)).collect();
+                    branches.extend(own.iter().map(|branch| positions.iter().map(|&i| branch[i]).collect()));
+                    inputs.extend(plan.inputs.iter().cloned());
+                }
+                _ => {
+                    inputs.push(plan);
+                    branches.push(columns);
+                }
+            }
         }
         Ok(Converted::of_columns(
             Plan::new(Node::Union { output: output.clone(), branches, pace: Pace::Together }, inputs),
@@ -416,6 +429,16 @@ fn resolve(expr: &Expr, schema: &DFSchema, values: &[Expr]) -> Result<Expr> {
         other => Ok(Transformed::no(other)),
     });
     Ok(resolved.lift()?.data)
+}
+
+fn is_empty(plan: &LogicalPlan) -> bool {
+    match plan {
+        LogicalPlan::EmptyRelation(empty) => !empty.produce_one_row,
+        LogicalPlan::Projection(_) | LogicalPlan::Filter(_) | LogicalPlan::Union(_) => {
+            plan.inputs().into_iter().all(is_empty)
+        }
+        _ => false,
+    }
 }
 
 /// Whether it reads the work table of a recursive query that is not wholly within it.

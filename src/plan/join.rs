@@ -94,6 +94,11 @@ impl Join {
         self.kind == JoinKind::Inner && !self.nulls_match && !self.is_volatile()
     }
 
+    /// Whether each left row's result can be known without the other left rows.
+    pub fn can_stream(&self) -> bool {
+        !matches!(self.kind, JoinKind::Full | JoinKind::NotIn)
+    }
+
     pub fn streaming(&self) -> Option<&Streaming> {
         match &self.method {
             JoinMethod::Stream(streaming) => Some(streaming),

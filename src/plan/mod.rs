@@ -121,7 +121,7 @@ pub(crate) enum Node {
 }
 
 /// When the inputs of a union start.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) enum Pace {
     /// Those of different sources all at once.
     Together,
@@ -129,6 +129,8 @@ pub(crate) enum Pace {
     Widening,
     /// Each when the one before has ended.
     InOrder,
+    /// All at once. Each is sorted in this order, and so is the result.
+    Merging(Vec<SortExpr>),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]

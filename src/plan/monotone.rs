@@ -42,6 +42,12 @@ impl Monotone {
         if let Expr::Literal(value, _) = expr {
             return (!value.is_null()).then_some(());
         }
+        if let Expr::ScalarFunction(call) = expr
+            && matches!(call.name(), "least" | "greatest")
+        {
+            self.skips_nulls = true;
+            return call.args.iter().try_for_each(|operand| self.visit(operand, rising, columns));
+        }
         if let Some(operand) = rises_with(expr, columns).filter(|_| self.is_for_estimates) {
             return self.visit(operand, rising, columns);
         }
@@ -61,10 +67,6 @@ impl Monotone {
             (Some((operand, _)), _) => std::slice::from_ref(operand),
             (_, Expr::Negative(operand)) => return self.visit(operand, !rising, columns),
             (_, Expr::ScalarFunction(call)) => match call.name() {
-                "least" | "greatest" => {
-                    self.skips_nulls = true;
-                    &call.args[..]
-                }
                 "sqrt" | "floor" | "ceil" if call.args.len() == 1 => &call.args[..],
                 "round" if call.args.iter().skip(1).all(|digits| digits.as_literal().is_some()) => {
                     &call.args[..]

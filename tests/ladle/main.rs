@@ -11,6 +11,7 @@ mod library;
 mod restarts;
 mod sampling;
 mod scripts;
+mod shards;
 mod sql;
 mod statistics;
 mod support;

@@ -81,7 +81,7 @@ async fn monotone_scores_give_the_sort_keys_of_the_plain_plan() {
         "greatest(a.p, b.d, b.i)",
         "a.g + b.f",
         "a.n + b.d + b.p",
-        "sqrt(a.p) + floor(b.f)",
+        "round(sqrt(a.p) + floor(b.f), 1)",
     ];
     let joins = [
         "pg.t a JOIN my.t b ON b.k = a.k",

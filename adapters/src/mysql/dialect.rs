@@ -83,6 +83,7 @@ impl Dialect for MySql {
             orders_text: true,
             cheap_offsets: true,
             barrier: "LIMIT 18446744073709551615",
+            inlines_volatile_views: false,
             without_indexes: " USE INDEX ()",
             // MariaDB gives up on an index at 16,000 ranges.
             max_keys: 5000,

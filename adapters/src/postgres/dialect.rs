@@ -101,6 +101,7 @@ impl Dialect for Postgres {
             orders_text: true,
             cheap_offsets: false,
             barrier: "OFFSET 0",
+            inlines_volatile_views: false,
             without_indexes: "",
             max_keys: usize::MAX,
             max_statement_bytes: None,

@@ -100,6 +100,8 @@ pub(crate) struct Traits {
     pub cheap_offsets: bool,
     /// Ends a subquery so that no outer condition is moved into it.
     pub barrier: &'static str,
+    /// Whether it evaluates a view's column anew at each mention, `random()` included.
+    pub inlines_volatile_views: bool,
     /// Follows a table to keep the source from its indexes, where it would misjudge them.
     pub without_indexes: &'static str,
     /// The most keys that one statement should look up in an index.

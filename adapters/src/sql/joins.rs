@@ -1,7 +1,7 @@
 //! The FROM clause.
 
 use super::{ColumnRef, MAX_DEPTH, Renderer, alias, all, contains, is_constant, is_shallow, where_clause};
-use crate::{AggregateFunction, CompareOp, Expr, JoinKind, Relation, TableKind};
+use crate::{AggregateFunction, Capabilities, CompareOp, Expr, JoinKind, Relation, TableKind};
 
 /// A join tree as SQL. Semi and anti joins are conditions, which wait for a WHERE or ON to take them.
 pub(super) struct Joined {
@@ -14,7 +14,11 @@ impl Renderer<'_> {
     pub(super) fn joined(&self, relation: &Relation) -> Option<Joined> {
         let (kind, left, right, on) = match relation {
             Relation::Table(table) => {
-                let name = self.dialect.table_name(&self.query.tables[*table].name);
+                let mut name = self.dialect.table_name(&self.query.tables[*table].name);
+                let is_fenced = self.traits.inlines_volatile_views && !self.query.tables[*table].repeatable;
+                if is_fenced && !Capabilities::default().cover(self.query) {
+                    name = format!("(SELECT * FROM {name} {})", self.traits.barrier);
+                }
                 let is_lone_table =
                     matches!(&self.query.tables[..], [table] if table.kind == TableKind::Table);
                 let hint =

@@ -68,6 +68,7 @@ impl Dialect for Sqlite {
             orders_text: self.is_utf8,
             cheap_offsets: true,
             barrier: "LIMIT -1 OFFSET 0",
+            inlines_volatile_views: true,
             without_indexes: " NOT INDEXED",
             max_keys: 20_000,
             max_statement_bytes: None,

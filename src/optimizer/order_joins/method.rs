@@ -5,7 +5,7 @@ use datafusion::logical_expr::Expr;
 use super::{Costed, Demand};
 use crate::optimizer::cost;
 use crate::optimizer::key_shipping::shippable;
-use crate::plan::{Columns, Join, JoinKind, JoinMethod, Plan, Shipping, Streaming, exprs};
+use crate::plan::{Columns, Join, JoinMethod, Plan, Shipping, Streaming, exprs};
 use crate::stats::Estimate;
 
 /// A left input up to this size is held in any case, so the join can wait to see how large it is.
@@ -42,10 +42,6 @@ impl Sizes {
     }
 }
 
-pub(super) fn can_stream(join: &Join) -> bool {
-    !matches!(join.kind, JoinKind::Full | JoinKind::NotIn)
-}
-
 pub(super) fn distinct_keys<'a>(estimate: &Estimate, key: impl Iterator<Item = &'a Expr>) -> f64 {
     estimate.distinct(&key.flat_map(exprs::columns_of).map(|id| id.0).collect::<Vec<_>>())
 }
@@ -71,7 +67,8 @@ pub(super) fn choose(
     let (base_cost, scan_cost) = (left.cost + sizes.base_cost(), sizes.scan_cost());
 
     let (left_key, right_key): (Vec<_>, Vec<_>) = join.keys.iter().cloned().unzip();
-    let shipping = can_stream(join).then(|| shippable(&right.plan, &right_key, columns, scan_cost)).flatten();
+    let shipping =
+        join.can_stream().then(|| shippable(&right.plan, &right_key, columns, scan_cost)).flatten();
     let ship_cost = shipping.as_ref().map_or(f64::INFINITY, |(_, costs)| {
         let left_keys = distinct_keys(&left.plan.estimate.scaled_to(sizes.left_rows), left_key.iter());
         sizes.ship_cost(costs, left_keys, distinct_keys(&right.plan.estimate, right_key.iter()))

@@ -16,7 +16,7 @@ use super::{Optimizer, cost, fold_joins, to_source};
 use crate::plan::{ColumnId, Columns, Join, JoinKind, Node, Plan, PlanRef, RowLimit, Scan, exprs};
 use dynamic::{Table, Tree};
 use graph::{Graph, members};
-use method::{MAX_HELD_ROWS, can_stream};
+use method::MAX_HELD_ROWS;
 
 /// Runs of up to this many inputs are ordered by dynamic programming, and larger ones greedily.
 const MAX_EXHAUSTIVE: usize = 10;
@@ -215,7 +215,7 @@ fn limited_or_plain(
 /// A join whose inputs cannot change places.
 fn order_fixed_join(plan: &PlanRef, join: &Join, demand: Option<&Demand>, columns: &mut Columns) -> Costed {
     let (left, right) = (&plan.inputs[0], &plan.inputs[1]);
-    let driving = demand.and_then(|demand| demand.on(left)).filter(|_| can_stream(join));
+    let driving = demand.and_then(|demand| demand.on(left)).filter(|_| join.can_stream());
     let costed_left = order(left, driving.as_ref(), columns);
     let direct = method::choose(join, costed_left, &order(right, None, columns), driving.as_ref(), columns);
     let reversed = reversed_semi_join(join, left, right, columns).map(|inner| order(&inner, demand, columns));
