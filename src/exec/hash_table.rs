@@ -31,6 +31,10 @@ impl Keyed {
         Ok(Self { encoded: encode(&keys, batch.num_rows())?, batch, keys, matchable })
     }
 
+    pub fn has_null_key(&self) -> bool {
+        self.matchable.as_ref().is_some_and(|matchable| matchable.null_count() > 0)
+    }
+
     pub fn key(&self, row: usize) -> Option<&[u8]> {
         self.matchable
             .as_ref()

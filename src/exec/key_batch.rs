@@ -7,7 +7,7 @@ use ladle_adapters::{CompareOp, Expr as SourceExpr, KeyList, SourceQuery, Suppor
 
 use super::hash_table::Keyed;
 use crate::plan::values::{self, Key};
-use crate::plan::{Scan, Shipping};
+use crate::plan::{JoinKind, Scan, Shipping};
 
 /// Fewer keys than this are cheap to list, and a list fetches no row in vain.
 const MIN_KEYS_IN_RANGE: usize = 4096;
@@ -25,7 +25,11 @@ pub(super) struct KeyBatch {
 
 impl KeyBatch {
     /// `None` if a key has no form that can be sent.
-    pub fn of(batch: &Keyed, costs: &Shipping) -> Option<Self> {
+    pub fn of(batch: &Keyed, kind: JoinKind, costs: &Shipping) -> Option<Self> {
+        // Whether NULL is NOT IN a list depends on the whole list.
+        if kind == JoinKind::NotIn && batch.has_null_key() {
+            return None;
+        }
         let mut seen = HashSet::new();
         let firsts =
             (0..batch.batch.num_rows()).filter(|&row| batch.key(row).is_some_and(|key| seen.insert(key)));
@@ -35,7 +39,9 @@ impl KeyBatch {
             false => new_null_array(&DataType::Null, part.len()),
         };
         let parts: Vec<_> = batch.keys.iter().map(sendable).collect();
-        let keys: Vec<Key> = firsts.map(|row| values::key_at(&parts, row)).collect::<Option<_>>()?;
+        let mut keys: Vec<Key> = firsts.map(|row| values::key_at(&parts, row)).collect::<Option<_>>()?;
+        // One NULL in its list makes every NOT IN fail, so those are asked for too.
+        keys.extend((kind == JoinKind::NotIn).then(|| vec![Value::Null]));
         let is_dense =
             keys.len() >= MIN_KEYS_IN_RANGE && span(&keys).is_some_and(|span| span <= 2 * keys.len() as u128);
         let lookups = costs.per_key * keys.len() as f64;

@@ -35,7 +35,8 @@ pub(super) async fn run(task: &Task, join: &Join, streaming: &Streaming) -> Resu
             let still_to_come = if streaming.limited || left.ended { 0.0 } else { keys.cost };
             keys.keys.is_empty() || spent + keys.cost + still_to_come <= costs.full_scan
         };
-        let shipment = streaming.shipping.and_then(|costs| Some((KeyBatch::of(&batch, &costs)?, costs)));
+        let shipment =
+            streaming.shipping.and_then(|costs| Some((KeyBatch::of(&batch, join.kind, &costs)?, costs)));
         let Some((keys, costs)) = shipment.filter(affordable) else {
             return scan_for_the_rest(&joiner, batch, left, streaming).await;
         };
@@ -184,6 +185,14 @@ impl<'a> Joiner<'a> {
                 let unmatched = arrow::compute::not(&self.has_match(table, left)?)?;
                 self.task.emit(filter_record_batch(&left.batch, &unmatched)?).await
             }
+            JoinKind::NotIn if table.rows.has_null_key() => Ok(()),
+            JoinKind::NotIn => {
+                // NULL is not in an empty list, but may be in any other.
+                let (matched, is_empty) = (self.has_match(table, left)?, table.rows.batch.num_rows() == 0);
+                let passes = |row| Some(is_empty || (left.key(row).is_some() && !matched.value(row)));
+                let kept: BooleanArray = (0..left.batch.num_rows()).map(passes).collect();
+                self.task.emit(filter_record_batch(&left.batch, &kept)?).await
+            }
             JoinKind::Mark(mark) => {
                 let rows = left.batch.num_rows();
                 let marks = assemble(
@@ -193,9 +202,7 @@ impl<'a> Joiner<'a> {
                 )?;
                 self.task.emit(side_by_side(&[left.batch.clone(), marks], rows)?).await
             }
-            kind @ (JoinKind::Full | JoinKind::NotIn) => {
-                Err(Error::internal(format!("a {kind:?} join cannot stream")))
-            }
+            JoinKind::Full => Err(Error::internal("a full join cannot stream")),
         }
     }
 

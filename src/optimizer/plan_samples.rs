@@ -19,6 +19,10 @@ pub(super) fn apply(optimizer: &mut Optimizer, plan: &PlanRef) -> PlanRef {
 }
 
 fn sample(optimizer: &mut Optimizer, input: &PlanRef, size: RowLimit, seed: Option<u64>) -> PlanRef {
+    // Columns that are only computed, `random()` among them, can wait for the sample.
+    if let Node::Extend(definitions) = &input.node {
+        return sample(optimizer, input.input(), size, seed).extended(definitions.clone());
+    }
     let wanted = size.estimate().max(1) as f64;
     let (plan, waste) = cheapest(optimizer, input, size, seed);
     if waste < WASTE_TO_DEFER || waste * wanted < ROWS_TO_DEFER {

@@ -72,6 +72,9 @@ pub(super) fn prune(plan: &PlanRef, needed: &Needed) -> PlanRef {
             if !matches!(node, Node::Aggregate { .. }) {
                 below.extend(needed);
             }
+            if let Node::Extend(definitions) = &node {
+                below.retain(|id| definitions.iter().all(|(own, _)| own != id));
+            }
             plan.inputs.iter().map(|input| prune(input, &below)).collect()
         }
     };

@@ -11,7 +11,7 @@ use datafusion::logical_expr::{BinaryExpr, Expr, LogicalPlan, Operator};
 use datafusion::physical_expr::create_physical_expr;
 use ladle_adapters::{CompareOp, Value};
 
-use super::{ColumnId, Join, JoinKind, Node, PlanRef, exprs, mapping, values};
+use super::{ColumnId, Join, JoinKind, Node, Plan, PlanRef, Scan, exprs, mapping, values};
 use crate::semantics;
 use crate::stats::{Estimate, Predicate, RowSample};
 
@@ -27,6 +27,7 @@ pub(super) fn of_node(node: &Node, inputs: &[PlanRef]) -> Estimate {
         Node::Scan(scan) => scan.estimate.clone(),
         Node::Drawn { estimate, .. } => estimate.clone(),
         Node::Filter(conditions) => filtered(input(), conditions),
+        Node::Join(join) if looks_up_row_ids(join, &inputs[1]) => input().clone(),
         Node::Join(join) => joined(join, input(), &inputs[1].estimate),
         Node::Aggregate { groups, .. } if groups.is_empty() => Estimate::new(1.0),
         Node::Aggregate { groups, .. } => {
@@ -196,4 +197,17 @@ fn comparison(left: &Expr, operator: Operator, right: &Expr) -> Predicate {
             _ => UNKNOWN_CONDITION,
         }),
     }
+}
+
+/// Whether the join only adds columns to its left rows, by keys that no histogram describes.
+fn looks_up_row_ids(join: &Join, right: &Plan) -> bool {
+    let identifies = |scan: &Scan| {
+        let key: Option<Vec<_>> = join.keys.iter().map(|(_, own)| ColumnId::of(own)).collect();
+        let is_unknown = key.iter().flatten().all(|id| scan.estimate.histogram(id.0).is_none());
+        is_unknown
+            && scan
+                .row_identity()
+                .is_some_and(|identity| key.and_then(|key| scan.source_exprs(&key)) == Some(identity))
+    };
+    join.kind == JoinKind::Left && right.as_scan().is_some_and(identifies)
 }

@@ -96,7 +96,11 @@ impl Join {
 
     /// Whether each left row's result can be known without the other left rows.
     pub fn can_stream(&self) -> bool {
-        !matches!(self.kind, JoinKind::Full | JoinKind::NotIn)
+        match self.kind {
+            JoinKind::Full => false,
+            JoinKind::NotIn => self.keys.len() == 1 && self.filter.is_empty(),
+            _ => true,
+        }
     }
 
     pub fn streaming(&self) -> Option<&Streaming> {

@@ -171,3 +171,23 @@ async fn a_percentage_of_a_huge_join_is_counted_or_estimated_without_computing_i
     assert!((760..=840).contains(&outcome.rows[0][0].parse().unwrap()), "{outcome:?}");
     assert!(outcome.notices.concat().contains("within 2%"), "{outcome:?}");
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn outer_joins_subqueries_and_random_columns_do_not_read_whole_tables() {
+    let fixture = fixture().await;
+    let mut session = fixture.session().await;
+    for query in [
+        "SELECT o.id, l.id FROM pg.orders o LEFT JOIN my.lines_ l ON l.k = o.k AND l.id > o.id",
+        "SELECT o.id, l.w FROM pg.orders o LEFT JOIN (SELECT k, id * 2 AS w FROM lite.lines_) l ON l.k = o.id",
+        "SELECT o.id, j.id FROM lite.orders o
+         LEFT JOIN (SELECT l.id, l.k FROM my.lines_ l JOIN pg.orders x ON x.id = l.id) j ON j.k = o.id",
+        "SELECT id FROM pg.orders WHERE id NOT IN (SELECT CASE WHEN id > 0 THEN k END FROM my.lines_)",
+        "SELECT o.id, random() FROM pg.orders o JOIN my.lines_ l ON l.id = o.id",
+    ] {
+        let sql = format!("{query} LIMIT SAMPLE 10");
+        let outcome = session.outcome(&sql).await;
+        assert_eq!(outcome.rows.len(), 10);
+        assert!(outcome.metrics.rows() < 5000, "{}", session.explain(&format!("ANALYZE {sql}")).await);
+        assert_eq!(session.estimated_rows(&sql).await, 10.0);
+    }
+}

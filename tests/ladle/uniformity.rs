@@ -223,6 +223,7 @@ async fn each_shape_of_join_is_uniform() {
         // A composite key with text, and a filter across tables.
         "SELECT o.id, p.id FROM pg.owners o JOIN my.pets p ON p.code = o.code AND p.owner = o.id WHERE p.kind < o.region",
         "SELECT o.id, p.id, v.n FROM pg.owners o LEFT JOIN lite.pets p ON p.owner = o.id AND p.kind = 1 LEFT JOIN my.visits v ON v.pet = p.id",
+        "SELECT o.id, p.id FROM pg.owners o LEFT JOIN my.pets p ON p.owner = o.id AND p.kind < o.region",
         "SELECT owner, id FROM pg.pets p WHERE owner IN (SELECT owner FROM my.visits) AND NOT EXISTS (SELECT 1 FROM lite.visits v WHERE v.pet = p.id)",
         "SELECT o.id, u.n FROM my.owners o JOIN (SELECT owner, id AS n FROM pg.pets WHERE id > 30 UNION ALL SELECT owner, -n FROM lite.visits) u ON u.owner = o.id",
     ];

@@ -1,7 +1,7 @@
 //! Where results go: standard output, a pipe or device, or a file that is replaced all at once.
 
 use std::fs::{self, File, OpenOptions};
-use std::io::{self, Seek, SeekFrom, Write};
+use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 
 use tempfile::NamedTempFile;
@@ -10,6 +10,8 @@ use crate::blocking;
 use crate::failure::Failure;
 
 const MOST_LINKS: usize = 40;
+/// A source or the catalog starts with this.
+const SQLITE_HEADER: &[u8; 16] = b"SQLite format 3\0";
 
 /// Unbuffered, since formats write a batch at a time.
 pub struct Output {
@@ -85,6 +87,12 @@ impl StagedFile {
             Err(error) if error.kind() == io::ErrorKind::NotFound => None,
             Err(error) => return Err(error),
         };
+        let mut header = [0; SQLITE_HEADER.len()];
+        if File::open(&destination).and_then(|mut file| file.read_exact(&mut header)).is_ok()
+            && header == *SQLITE_HEADER
+        {
+            return Err(io::Error::other("it is a SQLite database, which results never replace"));
+        }
         let create = |path: &Path| OpenOptions::new().write(true).create_new(true).open(path);
         let file =
             tempfile::Builder::new().prefix(".ladle-").make_in(destination.with_file_name(""), create)?;

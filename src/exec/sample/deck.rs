@@ -56,7 +56,7 @@ impl Deck {
             if let Some(row_cells) =
                 tree.open.as_ref().filter(|open| open.positions.is_none()).map(|open| open.row_cells)
             {
-                for row in 0..filter_root(task, tree, row_cells, chance).await? {
+                for row in 0..filter_root(task, tree, row_cells, chance, most).await? {
                     let cells = at_least_one(row_cells, chance, random).take(most + 1 - draws.len());
                     draws.extend(cells.map(|cell| Draw {
                         tree: position,
@@ -150,7 +150,13 @@ fn chance_of_any(cells: u128, chance: f64) -> f64 {
 }
 
 /// Loads the root rows that have at least one chosen cell, and returns how many there are.
-async fn filter_root(task: &Task, tree: &mut Tree<'_>, row_cells: u128, chance: f64) -> Result<u32> {
+async fn filter_root(
+    task: &Task,
+    tree: &mut Tree<'_>,
+    row_cells: u128,
+    chance: f64,
+    most: usize,
+) -> Result<u32> {
     if row_cells == 0 {
         return Ok(0);
     }
@@ -158,6 +164,11 @@ async fn filter_root(task: &Task, tree: &mut Tree<'_>, row_cells: u128, chance: 
     let lookup = Lookup { task, input: root.input, scan: scan_of(task, root)?, key: Vec::new() };
     let mut query = lookup.scan.query.clone();
     query.keep_chance = (chance < 1.0).then(|| chance_of_any(row_cells, chance));
+    // One row more than `most` is enough to know that the deck is too large.
+    query.limit = Some(most as u64 + 1);
+    if !lookup.scan.accepts(&query) {
+        query.limit = None;
+    }
     let rows = lookup.own_columns(&lookup.read(&query).await?)?;
     Ok(tree.members[0].loaded.insert(take(&rows, &canonical_order(&rows)?.into())?).num_rows() as u32)
 }

@@ -15,7 +15,7 @@ use super::tree::{Method, Tree};
 use crate::error::Result;
 use crate::exec::Task;
 use crate::exec::batches::{select, slices, take};
-use crate::plan::CellSpace;
+use crate::plan::{CellSpace, Weighting};
 
 /// The survivors that put an estimate within 2% at a little over 95% confidence: (2.1 / 0.02)².
 /// The little over pays for stopping as soon as the bound is met.
@@ -61,6 +61,12 @@ pub(super) async fn run(
             try_join_all(space.branches.iter().map(|branch| Tree::weigh(task, branch, method))).await?;
         let can_filter = trees.iter().any(|tree| tree.branch.root_draw.bernoulli && has_positions(tree));
         let (next, note) = match attempt(task, space, &mut trees, goal, random).await? {
+            // That there are no more rows is an answer, and cannot rest on trust.
+            Outcome::Found(found)
+                if found.is_exact && method == Method::Planned && rests_on_trust(task, space) =>
+            {
+                (Method::Recount, "ran out of cells: counted again")
+            }
             Outcome::Found(found) => return Ok(Some(found)),
             Outcome::BoundExceeded if method == Method::Planned => {
                 (Method::Recount, "a key outgrew its count: counted again")
@@ -76,6 +82,12 @@ pub(super) async fn run(
         task.plan.actual.note(note);
         method = next;
     }
+}
+
+fn rests_on_trust(task: &Task, space: &CellSpace) -> bool {
+    let mut members = space.branches.iter().flat_map(|branch| &branch.members);
+    !task.cx.statement.settings.trust_counts_for.is_zero()
+        && members.any(|member| member.weighting == Weighting::Counted)
 }
 
 fn has_positions(tree: &Tree) -> bool {

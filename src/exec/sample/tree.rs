@@ -244,12 +244,15 @@ async fn gather(task: &Task, branch: &Branch, position: usize, method: Method) -
                 if method == Method::Recount { Reuse::Never } else { Reuse::IfUnchangedOrTrusted },
             )
             .await?;
+            // A key that is new since a trusted count must be looked up, or a left join would call it unmatched.
+            let floor = counts.ceiling.max(u64::from(!statement.settings.trust_counts_for.is_zero()));
             let keep = match statement.settings.sample_weights {
                 SampleWeights::Ceiling => 0,
                 SampleWeights::Heavy => counts.heavy.len().div_ceil(4),
-                _ => return Ok(Evidence::Bounds(counts)),
+                _ if floor == counts.ceiling => return Ok(Evidence::Bounds(counts)),
+                _ => counts.heavy.len(),
             };
-            Evidence::Bounds(Arc::new(KeyCounts::heaviest(counts.heavy.clone(), keep, counts.ceiling)))
+            Evidence::Bounds(Arc::new(KeyCounts::heaviest(counts.heavy.clone(), keep, floor)))
         }
         (_, Some(_)) => Evidence::Bounds(Arc::new(KeyCounts::unique())),
     })

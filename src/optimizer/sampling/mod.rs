@@ -16,7 +16,8 @@ use arrow::datatypes::DataType;
 pub(super) use late_columns::defer_wide_columns;
 
 use super::Optimizer;
-use crate::plan::{Branch, CellSpace, Node, Plan, PlanRef, Weighting};
+use super::plan_samples::whole_cost;
+use crate::plan::{Branch, CellSpace, JoinKind, Node, Plan, PlanRef, Weighting};
 use crate::settings::{SampleRoot, SampleWeights};
 use rooting::Rooted;
 use shape::Shape;
@@ -45,7 +46,7 @@ impl Design {
     ) -> PlanRef {
         self.space.retry_exact &= self.exact_cost < fallback_cost;
         let next_cost = if self.space.retry_exact { self.exact_cost } else { fallback_cost };
-        self.space.draw_budget *= (next_cost / self.cost).max(6.0);
+        self.space.draw_budget *= (next_cost / self.cost).max(2.5);
         Plan::new(node(Arc::new(self.space)), std::iter::once(fallback).chain(self.inputs).collect())
     }
 }
@@ -81,16 +82,34 @@ pub(super) fn design(
     if optimizer.settings.sample_weights == SampleWeights::Reservoir {
         return None;
     }
-    let shapes = shape::of(optimizer, plan);
+    let is_left_join = |plan: &&Plan| matches!(&plan.node, Node::Join(join) if join.kind == JoinKind::Left);
+    let left_joins = plan.nodes().into_iter().filter(is_left_join).count();
+    let split = (1..=shape::MAX_SPLIT_JOINS)
+        .contains(&left_joins)
+        .then(|| shape::without_left_joins(plan, optimizer.columns));
     let rows = plan.rows().max(1.0);
+    let weigher = Weigher { settings: optimizer.settings, share: (wanted / rows).min(1.0), seeded, counting };
+    let designs = std::iter::once(plan.clone())
+        .chain(split)
+        .filter_map(|form| design_as(optimizer, &form, &weigher, wanted, rows));
+    designs.min_by(|a, b| a.cost.total_cmp(&b.cost))
+}
+
+fn design_as(
+    optimizer: &mut Optimizer,
+    plan: &PlanRef,
+    weigher: &Weigher,
+    wanted: f64,
+    rows: f64,
+) -> Option<Design> {
+    let shapes = shape::of(optimizer, plan);
     let space = CellSpace { branches: Vec::new(), rows, draw_budget: 0.0, retry_exact: false };
     let mut design =
         Design { space, inputs: Vec::new(), cost: 0.0, exact_cost: 0.0, waste: 0.0, has_no_sieve: true };
     for shape in &shapes {
-        let weigher =
-            Weigher { settings: optimizer.settings, share: (wanted / rows).min(1.0), seeded, counting };
         let roots = (0..shape.leaves.len()).filter_map(|root| Rooted::at(shape, root, optimizer.columns));
-        let weighed = weighing::choose(roots.flat_map(|rooted| weigher.options(rooted)).collect(), seeded)?;
+        let weighed =
+            weighing::choose(roots.flat_map(|rooted| weigher.options(rooted)).collect(), weigher.seeded)?;
         design.add_branch(optimizer, shape, weighed, wanted);
     }
     let members: Vec<_> = design.space.branches.iter().flat_map(|branch| &branch.members).collect();
@@ -112,13 +131,14 @@ impl Design {
         let sieve = shape.sieve(Plan::new(Node::Drawn { columns, estimate }, Vec::new()), &rooted.is_edge);
         self.has_no_sieve &=
             sieve.nodes().iter().all(|plan| matches!(plan.node, Node::Drawn { .. } | Node::Extend(_)));
+        let sieve_cost = whole_cost(optimizer, &sieve);
         self.inputs.push(sieve);
         self.space.retry_exact |=
             members.iter().any(|member| member.weighting != member.exact_weighting) && members.len() > 1;
         self.space.branches.push(Branch { members, root_draw, sieve: self.inputs.len(), draw_number });
         self.space.draw_budget += draws;
-        self.cost += weighed.cost;
-        self.exact_cost += weighed.exact_cost;
+        self.cost += weighed.cost + sieve_cost;
+        self.exact_cost += weighed.exact_cost + sieve_cost;
         self.waste += weighed.rows_fetched / wanted.max(1.0);
     }
 }

@@ -2,14 +2,18 @@
 
 use std::collections::HashMap;
 
-use datafusion::logical_expr::{Case, Expr};
+use datafusion::common::ScalarValue;
+use datafusion::logical_expr::{Case, Expr, lit};
 
+use crate::optimizer::key_shipping::shippable;
 use crate::optimizer::push_filters::filtered_scan;
 use crate::optimizer::{Optimizer, fold_joins, to_source};
-use crate::plan::{ColumnId, Columns, Join, JoinKind, Node, Plan, PlanRef, exprs, values};
+use crate::plan::{ColumnId, Columns, Join, JoinKind, Node, Pace, Plan, PlanRef, exprs, values};
 
 /// Joining unions multiplies their branches. Past this, a union is read whole instead.
 const MAX_BRANCHES: usize = 512;
+/// Each left join that is split doubles the branches.
+pub(super) const MAX_SPLIT_JOINS: usize = 4;
 
 /// The cross product of the leaves, passed through the steps in order.
 #[derive(Clone)]
@@ -54,6 +58,36 @@ pub(super) fn of(optimizer: &mut Optimizer, plan: &PlanRef) -> Vec<Shape> {
     })
 }
 
+/// `plan` with each left join as a union of its matches and its unmatched rows. Any left join can be
+/// drawn from that way, and its matches can be rooted on the right.
+pub(super) fn without_left_joins(plan: &PlanRef, columns: &Columns) -> PlanRef {
+    let within = |input: &PlanRef| without_left_joins(input, columns);
+    match &plan.node {
+        Node::Join(join) if join.kind == JoinKind::Left && !join.nulls_match && !join.keys.is_empty() => {
+            let (left, right) = (within(plan.input()), &plan.inputs[1]);
+            let null =
+                |id: &ColumnId| Some((*id, lit(ScalarValue::try_new_null(columns.data_type(*id)).ok()?)));
+            let Some(nulls) = right.columns.iter().map(null).collect() else {
+                return plan.clone();
+            };
+            let as_kind =
+                |kind, right| Plan::join(Join { kind, ..join.as_ref().clone() }, left.clone(), right);
+            let parts = vec![
+                as_kind(JoinKind::Inner, within(right)),
+                as_kind(JoinKind::Anti, right.clone()).extended(nulls),
+            ];
+            let output = plan.columns.clone();
+            Plan::new(Node::Union { branches: vec![output.clone(); 2], output, pace: Pace::Together }, parts)
+        }
+        Node::Join(join) if join.kind != JoinKind::Full && !join.is_plain_inner() => {
+            plan.with_inputs(vec![within(plan.input()), plan.inputs[1].clone()])
+        }
+        Node::Join(join) if join.is_plain_inner() => plan.map_inputs(within),
+        Node::Filter(_) | Node::Extend(_) | Node::Union { .. } => plan.map_inputs(within),
+        _ => plan.clone(),
+    }
+}
+
 fn split(optimizer: &mut Optimizer, plan: &PlanRef) -> Option<Vec<Shape>> {
     let with_step = |shapes: Vec<Shape>, step: Step, columns: &Columns| {
         shapes.into_iter().map(|shape| shape.then(step.clone(), columns)).collect()
@@ -70,7 +104,8 @@ fn split(optimizer: &mut Optimizer, plan: &PlanRef) -> Option<Vec<Shape>> {
         Node::Union { output, branches, .. } => {
             let mut shapes = Vec::new();
             for (input, own) in plan.inputs.iter().zip(branches) {
-                let renaming = output.iter().copied().zip(own.iter().map(|id| id.expr())).collect();
+                let renamed = output.iter().zip(own).filter(|(new, old)| new != old);
+                let renaming = renamed.map(|(new, old)| (*new, old.expr())).collect();
                 shapes.extend::<Vec<_>>(with_step(
                     of(optimizer, input),
                     Step::Extend(renaming),
@@ -91,7 +126,11 @@ fn split(optimizer: &mut Optimizer, plan: &PlanRef) -> Option<Vec<Shape>> {
             lefts.into_iter().map(|left| left.left_joined(join, &right, optimizer.columns)).collect()
         }
         Node::Join(join) if !matches!(join.kind, JoinKind::Inner | JoinKind::Full) => {
-            let step = Step::Join(join.as_ref().clone(), plan.inputs[1].clone());
+            let right = fold_joins::apply(optimizer, &plan.inputs[1]);
+            let key: Vec<_> = join.keys.iter().map(|(_, own)| own.clone()).collect();
+            // What cannot be looked up is read once, not in every round.
+            let takes_keys = join.can_stream() && shippable(&right, &key, optimizer.columns, 0.0).is_some();
+            let step = Step::Join(join.as_ref().clone(), if takes_keys { right } else { right.shared() });
             Some(with_step(of(optimizer, plan.input()), step, optimizer.columns))
         }
         _ => None,

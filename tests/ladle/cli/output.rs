@@ -124,3 +124,12 @@ fn rows_stream_and_a_closed_pipe_ends_the_run_quietly() {
         assert_eq!((run.status, run.stderr.as_str()), (Some(0), ""), "{format}");
     }
 }
+
+#[test]
+fn a_result_never_replaces_a_database() {
+    let here = Workdir::new();
+    here.sqlite("s.db", "CREATE TABLE t (n int); INSERT INTO t VALUES (7)");
+    let run = here.run(&["--source", "s=s.db", "--output", "s.db", "-c", "SELECT n FROM t"]);
+    assert!(run.status == Some(1) && run.stderr.contains("SQLite database"), "{run:?}");
+    assert_eq!(here.csv(&["--source", "s=s.db", "-c", "SELECT n FROM t"]), "n\n7\n");
+}
