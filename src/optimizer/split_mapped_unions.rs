@@ -127,7 +127,7 @@ fn split(plan: &PlanRef, score: &[ColumnId], columns: &Columns) -> Option<Vec<Pa
                 _ => {
                     let (inputs, branches) = plain.into_iter().map(|(input, own, _)| (input, own)).unzip();
                     parts.extend(whole(&Plan::new(
-                        Node::Union { output: output.clone(), branches, pace: *pace },
+                        Node::Union { output: output.clone(), branches, pace: pace.clone() },
                         inputs,
                     )));
                 }
