@@ -111,7 +111,7 @@ def main() -> None:
     print("| Median / 95th percentile | All | " + " | ".join(f"{size} tables" for size in SIZES) + " |")
     print("|---|" + "--:|" * (1 + len(SIZES)))
     for name, by_size in errors.items():
-        groups = [sum(by_size.values(), []), *by_size.values()]
+        groups = [[error for own in by_size.values() for error in own], *by_size.values()]
         print(f"| {name} | " + " | ".join(map(summary, groups)) + " |")
 
 

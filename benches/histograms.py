@@ -61,7 +61,8 @@ def zipf_errors(rng: random.Random) -> None:
 
     def errors(skew: float, bucket_counts: list[int]) -> list[list[str]]:
         columns = [column(skew) for _ in range(orders)]
-        ladle, table = database({"t": columns}), []
+        ladle = database({"t": columns})
+        table: list[list[str]] = []
         for buckets in bucket_counts:
             table.append([])
             for kind in KINDS:

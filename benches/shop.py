@@ -72,7 +72,8 @@ def generate(rng: random.Random) -> dict[str, list[Row]]:
     for key in range(1, 30_001):
         what = product()
         offers.append((key, what, store(), min(90, products[what][3] // 10) + rng.randrange(10)))
-    tables = [sorted(customers.values()), sorted(products.values()), sorted(stores), orders, reviews, tickets, offers]
+    tables: list[list] = [sorted(customers.values()), sorted(products.values()), sorted(stores)]
+    tables += [orders, reviews, tickets, offers]
     return dict(zip(COLUMNS, tables, strict=True))
 
 
