@@ -7,7 +7,8 @@
 use ladle_adapters::Value;
 use serde::{Deserialize, Serialize};
 
-pub(crate) const KEY_GROUPS: usize = 64;
+/// A prime, so that integer keys with a common step still spread over all groups.
+pub(crate) const KEY_GROUPS: usize = 61;
 /// The share of the rows, from the least score, at which each bin ends.
 const BIN_ENDS: [f64; 10] =
     [1.0 / 256.0, 1.0 / 64.0, 1.0 / 16.0, 0.25, 0.5, 0.75, 15.0 / 16.0, 63.0 / 64.0, 255.0 / 256.0, 1.0];
@@ -53,8 +54,12 @@ fn bin_at(position: f64) -> usize {
     BIN_ENDS.partition_point(|end| *end < position).min(BIN_ENDS.len() - 1)
 }
 
-/// FNV-1a with a final mix. It is stored in the catalog, so it cannot be the standard library's hash.
+/// Consecutive integers get different groups. Other keys go by FNV-1a with a final mix: groups are
+/// stored in the catalog, so it cannot be the standard library's hash.
 fn group_of(key: &Value) -> usize {
+    if let Value::Int(key) = key {
+        return key.rem_euclid(KEY_GROUPS as i128) as usize;
+    }
     let text = serde_json::to_string(key).unwrap_or_default();
     let hash = text
         .bytes()
