@@ -21,6 +21,8 @@ use crate::semantics;
 
 /// Grouping costs a source several times what sending a row does, so it must save this much.
 const MIN_SHRINK: f64 = 4.0;
+/// With more groups a source sorts on disk or walks an index, which costs several times more again.
+const GROUPS_IN_MEMORY: f64 = 150_000.0;
 
 pub(super) fn apply(optimizer: &mut Optimizer, plan: &PlanRef) -> PlanRef {
     plan.rewrite_up(&mut |plan| match &plan.node {
@@ -53,7 +55,8 @@ fn distinct_matches(join: &Join, plan: &PlanRef, columns: &mut Columns) -> Optio
 }
 
 fn shrinks(rows: &Plan, groups: &Plan) -> bool {
-    groups.rows() * MIN_SHRINK <= rows.rows()
+    let shrink = if groups.rows() > GROUPS_IN_MEMORY { MIN_SHRINK * MIN_SHRINK } else { MIN_SHRINK };
+    groups.rows() * shrink <= rows.rows()
 }
 
 fn own_columns(plan: &Plan, used: &HashSet<ColumnId>) -> Vec<(ColumnId, Expr)> {

@@ -51,6 +51,10 @@ fn is_indexed(scan: &Scan, expr: &SourceExpr) -> bool {
     scan.query.tables[0].indexes.iter().any(|index| index.ordered && leads(index))
 }
 
+pub(super) fn has_index(Fragment { scan, column, .. }: &Fragment) -> bool {
+    scan.source_expr(*column).is_some_and(|expr| is_indexed(scan, expr))
+}
+
 /// Whether they take a scan to find, and hold for other queries too.
 pub(in crate::exec) fn keeps_extremes(fragment: &Fragment) -> bool {
     subject(fragment).is_some()

@@ -179,8 +179,28 @@ impl<'a> Landscape<'a> {
             let cap = 4.0 * self.ladders[term].rows_in(depth) + 100.0;
             caps.push((cap < self.ladders[term].rows() / 2.0).then_some(cap as u64));
         }
-        let cover = self.cheapest_cover(&threshold, floors, caps)?;
+        let mut cover = self.cheapest_cover(&threshold, floors, caps)?;
+        if let Some(rows) = self.rows_to_scout(&cover, wanted) {
+            cover.caps[cover.driver] = Some(rows);
+        }
         Ok(Some((threshold, cover)))
+    }
+
+    /// Histograms are vague about a far tail. Where only an indexed driver has a bound, its first few
+    /// rows tell the k-th score better, and the round that then follows is cheap.
+    fn rows_to_scout(&self, cover: &Cover, wanted: f64) -> Option<u64> {
+        let within = |term: usize| {
+            self.ladders[term].rows_down_to(self.ranges[term].axis.number_at(cover.floors[term]))
+        };
+        let mut others = (0..self.ladders.len()).filter(|term| *term != cover.driver);
+        let rows =
+            50.0 + 5.0 * wanted * (self.ladders[cover.driver].rows() / self.rank.join_rows.max(1.0)).max(1.0);
+        let pays = cover.corner.is_none()
+            && cover.caps[cover.driver].is_none_or(|cap| cap as f64 > rows)
+            && within(cover.driver) > 4.0 * rows
+            && others.all(|term| 2.0 * within(term) > self.ladders[term].rows())
+            && self.rank.terms[cover.driver].fragments.iter().all(extremes::has_index);
+        pays.then_some(rows as u64)
     }
 
     /// Symmetric access reads further, so it is less often short. It is taken when that is nearly free.
