@@ -187,7 +187,23 @@ impl Plan {
 
     pub fn with_inputs(self: &PlanRef, inputs: Vec<PlanRef>) -> PlanRef {
         let unchanged = inputs.iter().zip(&self.inputs).all(|(new, old)| Arc::ptr_eq(new, old));
-        if unchanged { self.clone() } else { Self::new(self.node.clone(), inputs) }
+        if unchanged {
+            return self.clone();
+        }
+        // Mixing the histograms of many fragments is too slow to repeat for nothing.
+        let same_estimates =
+            inputs.iter().zip(&self.inputs).all(|(new, old)| new.estimate.is_copy_of(&old.estimate));
+        if matches!(self.node, Node::Union { .. }) && same_estimates {
+            let (node, estimate) = (self.node.clone(), self.estimate.clone());
+            return Arc::new(Self {
+                columns: node.columns(&inputs),
+                node,
+                inputs,
+                estimate,
+                actual: Actuals::default(),
+            });
+        }
+        Self::new(self.node.clone(), inputs)
     }
 
     /// This node with every column that it makes, though some were not used.

@@ -9,9 +9,22 @@ use super::estimate::Column;
 use super::histogram::{Bucket, Mass, Traits};
 use super::{Estimate, Histogram, axis, chance, count, share};
 
+const MIXED_AT_ONCE: usize = 4;
+
 impl Estimate {
+    /// Whether one is a copy of the other.
+    pub fn is_copy_of(&self, other: &Self) -> bool {
+        self.rows == other.rows && Arc::ptr_eq(&self.columns, &other.columns)
+    }
+
     /// All rows of the inputs. Each comes with its ids for the columns of `output`, in that order.
     pub fn union(inputs: &[(Self, Vec<u32>)], output: &[u32]) -> Self {
+        // Mixing takes time in the square of the inputs, so many are mixed a few at a time.
+        if inputs.len() > MIXED_AT_ONCE {
+            let parts = inputs.chunks(inputs.len().div_ceil(MIXED_AT_ONCE));
+            let parts: Vec<_> = parts.map(|part| (Self::union(part, output), output.to_vec())).collect();
+            return Self::union(&parts, output);
+        }
         let mut union = Self::new(inputs.iter().map(|(input, _)| count(input.rows)).sum());
         for (position, id) in output.iter().enumerate() {
             let columns = inputs.iter().filter_map(|(input, ids)| Some((input, *ids.get(position)?)));
