@@ -3,12 +3,15 @@
 import argparse
 from collections.abc import Callable
 from dataclasses import dataclass
-from statistics import median
+from functools import partial
+from pathlib import Path
 
 import pyarrow
 
 import data
-from engines import ClickHouse, DuckDB, Ladle, time_peer
+from chart import draw
+from contest import Contest, Outcome, add_options, print_header, print_outcome
+from peers import connect_duckdb
 
 CUSTOMERS_AND_ACCOUNTS = """SELECT c.cust_id, c.name, c.income, a.account_id, a.balance
     FROM crm.customers c JOIN bank.accounts a ON a.account_no = c.cust_id"""
@@ -57,56 +60,57 @@ QUERIES = [
 ]
 
 
-def check(query: Query, ours: pyarrow.Table, theirs: pyarrow.Table, duckdb: DuckDB) -> None:
-    """Our rows are rows of DuckDB's whole result, as many as it returns, with the same scores."""
-    tolerance = 0.04 * theirs.num_rows if "PERCENT" in query.clause else 0
-    assert abs(ours.num_rows - theirs.num_rows) <= tolerance, f"{ours.num_rows} rows, not {theirs.num_rows}"
-    duckdb.connection.register("ours", ours)
-    strays = duckdb.query(f"SELECT * FROM ours EXCEPT ALL SELECT * FROM ({query.whole})")
-    assert strays.num_rows == 0, f"{query.name} returned rows that are not in the result: {strays}"
-    if score := query.score:
-        scores = [[score(tuple(row.values())) for row in table.to_pylist()] for table in (ours, theirs)]
-        assert scores[0] == scores[1], f"{query.name} ranked differently: {scores}"
+class Oracle:
+    """The bank's tables in DuckDB's memory."""
+
+    def __init__(self, bank: data.Sources) -> None:
+        self.connection = connect_duckdb(bank)
+        for table in data.TABLES:
+            self.connection.execute(f"CREATE TABLE {table.replace('.', '_')} AS FROM {table}")
+
+    def check(self, query: Query, result: pyarrow.Table) -> None:
+        """The rows are rows of the whole result, as many as the query asks for, with the best scores."""
+        whole = query.whole
+        for table in data.TABLES:
+            whole = whole.replace(table, table.replace(".", "_"))
+        clause = query.clause.replace("FIRST ", "").replace("SAMPLE ", "").replace(" PERCENT", "%")
+        expected = self.connection.execute(f"{whole} {clause}").to_arrow_table()
+        tolerance = 0.04 * expected.num_rows if "PERCENT" in query.clause else 0
+        assert abs(result.num_rows - expected.num_rows) <= tolerance, f"{query.name}: {result.num_rows} rows"
+        # ClickHouse reads SQLite's REAL in single precision.
+        casts = ["::FLOAT" if field.type == pyarrow.float32() else "" for field in result.schema]
+        columns = ", ".join(f"#{position}{cast}" for position, cast in enumerate(casts, 1))
+        self.connection.register("result", result)
+        strays = self.connection.execute(f"FROM result EXCEPT ALL SELECT {columns} FROM ({whole})").fetchone()
+        assert strays is None, f"{query.name}: {strays} is not in the result"
+        if score := query.score:
+            scores = [[score(tuple(row.values())) for row in table.to_pylist()] for table in (result, expected)]
+            assert scores[0] == scores[1], f"{query.name} ranked differently: {scores}"
 
 
-def measure(query: Query, ladle: Ladle, peers: list[DuckDB | ClickHouse], runs: int) -> list[str]:
-    ours = ladle.time(query.sql, 3 * runs)
-    warm = median(ours.warm)
-    moved = sum(source["bytes"] for source in ladle.warm_plans([query.sql])[0]["sources"])
-    cells = [f"`{query.name}`", f"{ours.cold:,.0f}", f"{warm:,.1f}", f"{moved / 1000:,.0f}"]
-    peer_times = []
-    for peer in peers:
-        sql = peer.dialect(query.sql)
-        if sql is None:
-            cells.append("no such clause")
-            continue
-        timing, result = time_peer(lambda: peer.query(sql), runs)  # noqa: B023
-        if isinstance(peer, DuckDB):
-            check(query, ladle.result(query.sql), result, peer)
-        peer_times.append(median(timing.warm))
-        cells.append(f"{peer_times[-1]:,.0f}")
-    if peer_times:
-        cells += [f"{min(peer_times) / ours.cold:.1f}x", f"{min(peer_times) / warm:.1f}x", f"{query.target}x"]
-    return cells
-
-
-def main() -> None:
+def parse_options(arguments: list[str] | None = None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scale", type=float, default=10, help="1 is 250,000 customers (default: 10)")
-    parser.add_argument("--runs", type=int, default=3, help="warm runs of each peer; Ladle gets three times as many")
-    parser.add_argument("--only", nargs="+", choices=[query.name for query in QUERIES], metavar="QUERY")
-    parser.add_argument("--no-peers", action="store_true", help="time Ladle alone, and check nothing")
-    options = parser.parse_args()
+    parser.add_argument("--chart", type=Path, metavar="FILE", help="draw the warm times as SVG or PNG")
+    add_options(parser, runs=3)
+    return parser.parse_args(arguments)
 
+
+def run(options: argparse.Namespace) -> None:
     bank = data.load(options.scale)
-    peers: list[DuckDB | ClickHouse] = [] if options.no_peers else [DuckDB(bank), ClickHouse(bank)]
-    header = ["Query", "Ladle cold, ms", "Ladle warm, ms", "Ladle moves, kB"]
-    header += [f"{peer.name}, ms" for peer in peers] + (["Cold ratio", "Warm ratio", "Target"] if peers else [])
-    print("| " + " | ".join(header) + " |\n|---|" + "--:|" * (len(header) - 1))
-    for query in QUERIES:
-        if not options.only or query.name in options.only:
-            print("| " + " | ".join(measure(query, Ladle(bank.sources()), peers, options.runs)) + " |", flush=True)
+    oracle = Oracle(bank)
+    outcomes: dict[str, Outcome] = {}
+    with Contest.on(bank, options) as contest:
+        # The targets are for loopback.
+        has_targets = not options.round_trip
+        print_header(contest, *["Target"] * has_targets)
+        for query in filter(lambda query: contest.includes(query.name), QUERIES):
+            outcome = contest.measure(query.sql, partial(oracle.check, query), is_short=query.target > 10)
+            print_outcome(f"`{query.name}`", outcome, *[f"{query.target}x"] * has_targets)
+            outcomes[query.name] = outcome
+    if options.chart:
+        draw(outcomes, options.chart)
 
 
 if __name__ == "__main__":
-    main()
+    run(parse_options())

@@ -13,6 +13,7 @@ import pymysql
 
 LADLE = os.environ["LADLE"]
 WORK_DIRECTORY = Path(os.environ["LADLE_BENCH_DIR"])
+TABLES = ["crm.customers", "crm.insurances", "bank.accounts", "risk.claims"]
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,9 @@ class Server:
 
 
 @dataclass(frozen=True)
-class Bank:
+class Sources:
+    """One database in each of the three systems."""
+
     crm: Server
     bank: Server
     risk: Path
@@ -46,23 +49,37 @@ class Bank:
         return {"crm": self.crm.url, "bank": self.bank.url, "risk": str(self.risk)}
 
 
-def load(scale: float) -> Bank:
-    """Servers given in the environment keep the data, and it is loaded into them only once."""
-    name = f"ladle_bank_{scale:g}".replace(".", "_")
+def sources_for(data_set: str, scale: float) -> Sources:
+    name = f"ladle_{data_set}_{scale:g}".replace(".", "_")
     crm = Server.from_environment("LADLE_TEST_POSTGRES", 5432, name)
-    data = Bank(crm, Server.from_environment("LADLE_TEST_MYSQL", 3306, name), WORK_DIRECTORY / f"{name}.db")
+    return Sources(crm, Server.from_environment("LADLE_TEST_MYSQL", 3306, name), WORK_DIRECTORY / f"{name}.db")
+
+
+def create_databases(data: Sources) -> None:
+    """Empty ones. The SQLite file is made last by the loader, and marks the data as complete."""
+    data.risk.unlink(missing_ok=True)
+    with psycopg.connect(os.environ["LADLE_TEST_POSTGRES"], autocommit=True) as admin:
+        admin.execute(f"DROP DATABASE IF EXISTS {data.crm.database}")
+        admin.execute(f"CREATE DATABASE {data.crm.database}")
+    with connect_mysql(Server.from_environment("LADLE_TEST_MYSQL", 3306)) as connection:
+        connection.cursor().execute(f"DROP DATABASE IF EXISTS {data.bank.database}")
+        connection.cursor().execute(f"CREATE DATABASE {data.bank.database}")
+
+
+def load(scale: float) -> Sources:
+    """Servers given in the environment keep the data, and it is loaded into them only once."""
+    data = sources_for("bank", scale)
     if not is_loaded(data):
         with tempfile.TemporaryDirectory() as directory:
-            tables = ["crm.customers", "crm.insurances", "bank.accounts", "risk.claims"]
-            customers, insurances, accounts, claims = (export(scale, table, Path(directory)) for table in tables)
-            data.risk.unlink(missing_ok=True)
+            customers, insurances, accounts, claims = (export(scale, table, Path(directory)) for table in TABLES)
+            create_databases(data)
             load_postgres(data.crm, customers, insurances)
             load_mysql(data.bank, accounts)
             load_sqlite(data.risk, claims)
     return data
 
 
-def is_loaded(data: Bank) -> bool:
+def is_loaded(data: Sources) -> bool:
     try:
         psycopg.connect(data.crm.url).close()
         connect_mysql(data.bank).close()
@@ -79,9 +96,6 @@ def export(scale: float, table: str, directory: Path) -> Path:
 
 
 def load_postgres(server: Server, customers: Path, insurances: Path) -> None:
-    with psycopg.connect(os.environ["LADLE_TEST_POSTGRES"], autocommit=True) as admin:
-        admin.execute(f"DROP DATABASE IF EXISTS {server.database}")
-        admin.execute(f"CREATE DATABASE {server.database}")
     with psycopg.connect(server.url, autocommit=True) as connection:
         connection.execute(
             """CREATE TABLE customers (
@@ -114,11 +128,8 @@ def connect_mysql(server: Server) -> pymysql.Connection:
 
 
 def load_mysql(server: Server, accounts: Path) -> None:
-    with connect_mysql(Server.from_environment("LADLE_TEST_MYSQL", 3306)) as connection, accounts.open() as lines:
+    with connect_mysql(server) as connection, accounts.open() as lines:
         cursor = connection.cursor()
-        cursor.execute(f"DROP DATABASE IF EXISTS {server.database}")
-        cursor.execute(f"CREATE DATABASE {server.database}")
-        cursor.execute(f"USE {server.database}")
         cursor.execute(
             """CREATE TABLE accounts (account_id int PRIMARY KEY, account_no int NOT NULL,
                                       iban varchar(34) NOT NULL, balance decimal(12,2) NOT NULL)"""
