@@ -36,6 +36,8 @@ pub enum ErrorKind {
     Catalog,
     /// A fault in Ladle: report it.
     Internal,
+    /// The statement needs more than a limit allows, such as `memory_limit`: raise it, or ask for less.
+    ResourceLimit,
 }
 
 /// A place in a statement's text. Lines and columns count from 1, columns in characters.

@@ -37,6 +37,7 @@ mod error;
 mod exec;
 mod explain;
 mod function;
+mod memory_limit;
 mod optimizer;
 mod plan;
 

@@ -128,6 +128,7 @@ impl Evaluator for Planner {
 
 impl Prepared {
     async fn start(&self, schema: SchemaRef) -> Result<Batches> {
+        self.cx.statement.memory.divide_among(&self.plan);
         exec::read_change_markers(&self.plan, &self.cx.statement).await?;
         let output = self.output.clone();
         let batches = exec::execute(&self.plan, &self.cx, Request::default());

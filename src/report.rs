@@ -12,6 +12,10 @@ use ladle_adapters::Traffic;
 pub struct Metrics {
     /// The sources that it read, by name.
     pub sources: Vec<SourceMetrics>,
+    /// The most bytes that its operators held at one time, as counted against `memory_limit`.
+    pub peak_memory: u64,
+    /// The bytes that it wrote to temporary files.
+    pub spilled_bytes: u64,
 }
 
 impl Metrics {
@@ -45,6 +49,8 @@ pub struct SourceMetrics {
 pub(crate) struct Report {
     meters: Mutex<BTreeMap<String, Arc<Meter>>>,
     notices: Mutex<Vec<String>>,
+    pub peak_memory: AtomicU64,
+    pub spilled_bytes: AtomicU64,
 }
 
 #[derive(Debug, Default)]
@@ -72,7 +78,11 @@ impl Report {
             rows: meter.rows.load(Ordering::Relaxed),
             bytes: meter.traffic.sent() + meter.traffic.received(),
         });
-        Metrics { sources: sources.filter(|source| source.queries + source.bytes > 0).collect() }
+        Metrics {
+            sources: sources.filter(|source| source.queries + source.bytes > 0).collect(),
+            peak_memory: self.peak_memory.load(Ordering::Relaxed),
+            spilled_bytes: self.spilled_bytes.load(Ordering::Relaxed),
+        }
     }
 
     /// Tells the user something about the answer, once.

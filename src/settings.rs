@@ -3,12 +3,14 @@
 use std::time::Duration;
 
 use crate::error::{Error, Result};
+use crate::memory_limit::MemoryLimit;
 
 /// The settings of one session.
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) struct Settings {
     /// Off computes everything in the engine from plain scans.
     pub pushdown: bool,
+    pub memory_limit: MemoryLimit,
     pub percent_count: PercentCount,
     pub sample_weights: SampleWeights,
     pub sample_root: SampleRoot,
@@ -21,6 +23,7 @@ impl Default for Settings {
     fn default() -> Self {
         Self {
             pushdown: true,
+            memory_limit: MemoryLimit::default(),
             percent_count: PercentCount::Auto,
             sample_weights: SampleWeights::Auto,
             sample_root: SampleRoot::Auto,
@@ -90,6 +93,7 @@ macro_rules! settings {
 }
 
 pub(crate) const SETTINGS: &[Setting] = settings! {
+    memory_limit: "How much one statement holds in memory before it spills to disk",
     percent_count: "Where PERCENT gets the size of the whole result",
     pushdown: "Whether sources do more than scan",
     rank_access: "How a RankJoin reads the bins of its histograms",
@@ -167,6 +171,17 @@ choices!(SampleRoot {
     "bernoulli" => Self::Bernoulli,
     "stream" => Self::Stream
 });
+
+impl SettingValue for MemoryLimit {
+    fn show(&self) -> String {
+        self.to_string()
+    }
+
+    fn assign(&mut self, text: &str) -> Result<(), String> {
+        *self = Self::parse(text).ok_or(Self::EXPECTED)?;
+        Ok(())
+    }
+}
 
 impl SettingValue for Duration {
     fn show(&self) -> String {

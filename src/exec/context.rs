@@ -14,9 +14,11 @@ use datafusion::logical_expr::utils::conjunction;
 use datafusion::physical_expr::{PhysicalExpr, create_physical_expr};
 use tokio::sync::OnceCell;
 
+use super::memory::Memory;
 use super::percent::Settled;
 use super::proofs::Proofs;
 use super::snapshot::Snapshot;
+use super::spool::Spool;
 use crate::catalog::Source;
 use crate::error::{EngineResult, Result};
 use crate::plan::{ColumnId, Columns, RowLimit, SharedId};
@@ -27,17 +29,20 @@ use crate::settings::Settings;
 pub(crate) struct Statement {
     pub settings: Settings,
     pub report: Arc<Report>,
+    pub memory: Arc<Memory>,
     snapshots: Registry<String, Arc<Snapshot>>,
-    pub(super) shared: Registry<SharedId, Arc<OnceCell<Vec<RecordBatch>>>>,
+    pub(super) shared: Registry<SharedId, Arc<OnceCell<Arc<Spool>>>>,
     pub(super) percents: Registry<u64, Settled>,
     pub(super) proofs: Proofs,
 }
 
 impl Statement {
     pub fn new(settings: Settings) -> Self {
+        let report = Arc::<Report>::default();
         Self {
+            memory: Memory::new(settings.memory_limit, report.clone()),
             settings,
-            report: Arc::default(),
+            report,
             snapshots: Registry::default(),
             shared: Registry::default(),
             percents: Registry::default(),
@@ -46,7 +51,8 @@ impl Statement {
     }
 
     pub(super) fn snapshot(&self, source: &Arc<Source>) -> Arc<Snapshot> {
-        let open = || Arc::new(Snapshot::new(source.clone(), self.report.meter(&source.name)));
+        let open =
+            || Arc::new(Snapshot::new(source.clone(), self.report.meter(&source.name), self.memory.spare()));
         self.snapshots.get_or_insert(source.name.clone(), open)
     }
 

@@ -8,9 +8,12 @@
 mod batches;
 mod context;
 mod engine;
+mod footprint;
 mod hash_table;
 mod key_batch;
 mod key_ship_join;
+#[allow(dead_code)]
+mod memory;
 mod merge;
 mod percent;
 mod proofs;
@@ -23,6 +26,8 @@ mod scan;
 mod series;
 mod snapshot;
 mod sort_stop;
+#[allow(dead_code)]
+mod spill;
 mod spool;
 mod stop;
 mod union;

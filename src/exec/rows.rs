@@ -7,9 +7,10 @@ use std::sync::Arc;
 
 use arrow::compute::filter_record_batch;
 use datafusion::logical_expr::Expr;
-use futures::TryStreamExt;
+use futures::{StreamExt, TryStreamExt};
 
 use super::batches::{assemble, relabel, select, side_by_side};
+use super::spool::Spool;
 use super::{Request, Task};
 use crate::error::{Error, Result};
 use crate::plan::{ColumnId, SharedId};
@@ -40,15 +41,14 @@ pub(super) async fn extend(task: &Task, definitions: &[(ColumnId, Expr)]) -> Res
 
 pub(super) async fn shared(task: &Task, id: SharedId, columns: &[ColumnId]) -> Result<()> {
     let result = task.cx.statement.shared.get_or_insert(id, Arc::default);
-    let evaluate = || {
-        let input = task.input_with(0, Request::default());
-        input.and_then(|batch| std::future::ready(select(&batch, columns))).try_collect()
+    let evaluate = || async {
+        let columns = columns.to_vec();
+        let input = task.input_with(0, Request::default()).map(move |batch| select(&batch?, &columns));
+        Spool::new(&task.reserve()).filled(input.boxed()).await.map(Arc::new)
     };
     let schema = task.cx.columns.schema(columns);
-    for batch in result.get_or_try_init(evaluate).await? {
-        task.emit(relabel(batch, &schema)?).await?;
-    }
-    Ok(())
+    let batches = result.get_or_try_init(evaluate).await?.replay();
+    task.forward(batches.map(move |batch| relabel(&batch?, &schema)).boxed()).await
 }
 
 pub(super) async fn drawn(task: &Task) -> Result<()> {

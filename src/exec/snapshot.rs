@@ -13,6 +13,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use ladle_adapters::{Reader, SourceQuery, Table};
 use tokio::sync::Mutex;
 
+use super::memory::Reservation;
 use super::{Batches, spool};
 use crate::catalog::Source;
 use crate::error::{Error, Result};
@@ -21,6 +22,7 @@ use crate::report::Meter;
 pub(super) struct Snapshot {
     source: Arc<Source>,
     meter: Arc<Meter>,
+    memory: Reservation,
     started: AtomicBool,
     connection: Mutex<Connection>,
 }
@@ -32,8 +34,8 @@ struct Connection {
 }
 
 impl Snapshot {
-    pub fn new(source: Arc<Source>, meter: Arc<Meter>) -> Self {
-        Self { source, meter, started: AtomicBool::new(false), connection: Mutex::default() }
+    pub fn new(source: Arc<Source>, meter: Arc<Meter>, memory: Reservation) -> Self {
+        Self { source, meter, memory, started: AtomicBool::new(false), connection: Mutex::default() }
     }
 
     pub fn has_started(&self) -> bool {
@@ -79,7 +81,7 @@ impl Snapshot {
             let lost =
                 stream::once(async { Err(Error::internal("a read was interrupted while it was set aside")) });
             let live = std::mem::replace(&mut *batches, lost.boxed());
-            *batches = spool::drain(live).await;
+            *batches = spool::drain(live, &self.memory).await;
         }
         self.started.store(true, Ordering::SeqCst);
         let reader = match connection.reader.take() {

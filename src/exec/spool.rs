@@ -1,76 +1,113 @@
-//! Sets the rest of a stream aside: in memory while it is small, then in a temporary file.
+//! Sets batches aside: in memory while the budget has room, then in a temporary file.
 
-use std::fs::File;
-use std::io::{BufWriter, Seek};
+use std::collections::VecDeque;
+use std::sync::Arc;
 
-use arrow::error::ArrowError;
-use arrow::ipc::reader::StreamReader;
-use arrow::ipc::writer::StreamWriter;
 use arrow::record_batch::RecordBatch;
+use async_fn_stream::try_fn_stream;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::Batches;
-use crate::error::{Error, ErrorKind, Result};
+use super::footprint::compact;
+use super::memory::Reservation;
+use super::spill::{Piece, SpillFile};
+use crate::error::Result;
 
-const IN_MEMORY_BYTES: usize = 32 << 20;
+/// A spool leaves most of the budget to operators, which lose more by spilling.
+const PART_OF_LIMIT: usize = 4;
+/// A drained read is read just once more, which a file serves nearly as well.
+const DRAINED_IN_MEMORY_BYTES: usize = 32 << 20;
+
+/// A queue of batches of any length.
+pub(super) struct Spool {
+    memory: Reservation,
+    most_bytes: usize,
+    file: SpillFile,
+    queue: VecDeque<Stored>,
+}
+
+enum Stored {
+    Held(RecordBatch, usize),
+    Spilled(Piece),
+}
+
+impl Spool {
+    /// It takes spare memory, on behalf of the operator that `memory` belongs to.
+    pub fn new(memory: &Reservation) -> Self {
+        let most_bytes = memory.limit() / PART_OF_LIMIT;
+        Self { memory: memory.spare(), most_bytes, file: SpillFile::default(), queue: VecDeque::new() }
+    }
+
+    /// Keeps no more than this in memory, even where the budget has room.
+    pub fn holding_at_most(mut self, bytes: usize) -> Self {
+        self.most_bytes = self.most_bytes.min(bytes);
+        self
+    }
+
+    pub fn push(&mut self, batch: RecordBatch) -> Result<()> {
+        let (batch, bytes) = compact(batch)?;
+        if self.memory.size() + bytes <= self.most_bytes && self.memory.try_grow(bytes) {
+            self.queue.push_back(Stored::Held(batch, bytes));
+        } else {
+            self.queue.push_back(Stored::Spilled(self.file.write(&batch, &self.memory)?));
+        }
+        Ok(())
+    }
+
+    /// Pushes all of `batches`.
+    pub async fn filled(mut self, mut batches: Batches) -> Result<Self> {
+        while let Some(batch) = batches.try_next().await? {
+            self.push(batch)?;
+        }
+        Ok(self)
+    }
+
+    /// The oldest batch.
+    pub fn pop(&mut self) -> Result<Option<RecordBatch>> {
+        match self.queue.pop_front() {
+            Some(Stored::Held(batch, bytes)) => {
+                self.memory.resize(self.memory.size() - bytes);
+                Ok(Some(batch))
+            }
+            Some(Stored::Spilled(piece)) => piece.read().map(Some),
+            None => Ok(None),
+        }
+    }
+
+    /// Its batches in order, each freed as it is read.
+    pub fn into_stream(mut self) -> Batches {
+        let batches = try_fn_stream(|out| async move {
+            while let Some(batch) = self.pop()? {
+                out.emit(batch).await;
+                tokio::task::coop::consume_budget().await;
+            }
+            Ok(())
+        });
+        batches.fuse().boxed()
+    }
+
+    /// Its batches in order, as often as it is called.
+    pub fn replay(self: &Arc<Self>) -> Batches {
+        let spool = self.clone();
+        let batches = try_fn_stream(|out| async move {
+            for stored in &spool.queue {
+                let batch = match stored {
+                    Stored::Held(batch, _) => batch.clone(),
+                    Stored::Spilled(piece) => piece.load().await?,
+                };
+                out.emit(batch).await;
+            }
+            Ok(())
+        });
+        batches.boxed()
+    }
+}
 
 /// Reads `live` to its end, and returns a stream of the same batches. A failure is kept for that
 /// stream's consumer.
-pub(super) async fn drain(live: Batches) -> Batches {
-    spool(live, IN_MEMORY_BYTES).await.unwrap_or_else(|error| stream::once(async { Err(error) }).boxed())
-}
-
-async fn spool(mut live: Batches, mut room: usize) -> Result<Batches> {
-    let mut held = Vec::new();
-    let mut file = None;
-    while let Some(batch) = live.try_next().await? {
-        if room > 0 {
-            room = room.saturating_sub(batch.get_array_memory_size());
-            held.push(Ok(batch));
-        } else {
-            write(&mut file, &batch).map_err(spill_error)?;
-        }
-    }
-    let spilled = file.map(read_back).transpose().map_err(spill_error)?;
-    let spilled = spilled.into_iter().flatten().map(|batch| batch.map_err(spill_error));
-    Ok(stream::iter(held.into_iter().chain(spilled)).boxed())
-}
-
-type Writer = StreamWriter<BufWriter<File>>;
-
-fn write(file: &mut Option<Writer>, batch: &RecordBatch) -> Result<(), ArrowError> {
-    match file {
-        Some(writer) => writer.write(batch),
-        None => file
-            .insert(StreamWriter::try_new_buffered(tempfile::tempfile()?, batch.schema_ref())?)
-            .write(batch),
-    }
-}
-
-fn read_back(writer: Writer) -> Result<StreamReader<std::io::BufReader<File>>, ArrowError> {
-    let mut file = writer.into_inner()?.into_inner().map_err(|error| error.into_error())?;
-    file.rewind()?;
-    StreamReader::try_new_buffered(file, None)
-}
-
-fn spill_error(error: ArrowError) -> Error {
-    let directory = std::env::temp_dir();
-    Error::new(ErrorKind::Unavailable, format!("cannot set rows aside in {}: {error}", directory.display()))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[tokio::test]
-    async fn batches_past_the_room_in_memory_come_back_from_the_file_in_order() {
-        let batch = |n: i32| {
-            let array =
-                std::sync::Arc::new(arrow::array::Int32Array::from(vec![n, n + 1])) as arrow::array::ArrayRef;
-            RecordBatch::try_from_iter([("n", array)]).unwrap()
-        };
-        let batches: Vec<_> = (0..5).map(batch).collect();
-        let spooled = spool(stream::iter(batches.clone()).map(Ok).boxed(), 1).await.unwrap();
-        assert_eq!(spooled.try_collect::<Vec<_>>().await.unwrap(), batches);
+pub(super) async fn drain(live: Batches, memory: &Reservation) -> Batches {
+    match Spool::new(memory).holding_at_most(DRAINED_IN_MEMORY_BYTES).filled(live).await {
+        Ok(spool) => spool.into_stream(),
+        Err(error) => stream::iter([Err(error)]).boxed(),
     }
 }

@@ -45,6 +45,9 @@ impl Step {
                 source.name, source.queries, source.rows, source.bytes
             ));
         }
+        if let Some(Metrics { peak_memory, spilled_bytes: spilled @ 1.., .. }) = metrics {
+            lines.push(format!("Memory: {peak_memory} bytes at the peak, {spilled} bytes spilled"));
+        }
         lines
     }
 
@@ -93,6 +96,9 @@ impl Step {
                 json!({ "name": source.name, "queries": source.queries, "rows": source.rows, "bytes": source.bytes })
             });
             ("sources", sources.collect())
+        }));
+        fields.extend(metrics.map(|metrics| {
+            ("memory", json!({ "peak_bytes": metrics.peak_memory, "spilled_bytes": metrics.spilled_bytes }))
         }));
         fields.push(("children", self.children.iter().map(|child| child.to_json(None)).collect()));
         Json::Object(fields.into_iter().map(|(name, value)| (name.replace(' ', "_"), value)).collect())
