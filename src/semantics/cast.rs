@@ -147,6 +147,9 @@ fn convert(array: &ArrayRef, to: &DataType, or_null: bool) -> DfResult<ArrayRef>
         return Ok(cast_with_options(&trimmed.collect::<StringArray>(), to, &options)?);
     }
     let mut finite = Arc::clone(array);
+    if is_dated(to) {
+        finite = super::seconds::with_seconds(finite);
+    }
     let mut patches = Vec::new();
     if has_infinities(from, to) {
         for (old, new) in infinities(from).into_iter().flatten().zip(infinities(to).into_iter().flatten()) {

@@ -15,6 +15,7 @@ mod extreme;
 mod float;
 mod literal;
 mod registered;
+mod seconds;
 mod sum;
 mod types;
 
