@@ -1,15 +1,24 @@
 //! Samples a join across two SQLite files from Rust. Run it with `cargo run --example embed`.
 
 use std::error::Error;
+use std::io::{self, Write};
 use std::path::Path;
 
 use futures::TryStreamExt;
-use ladle::arrow::array::AsArray;
-use ladle::arrow::datatypes::Int64Type;
-use ladle::{Engine, Value};
+use ladle::Engine;
+
+#[derive(serde::Deserialize)]
+struct Parcel {
+    id: u32,
+    total: i64,
+}
 
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn Error>> {
+    run(&mut io::stdout()).await
+}
+
+pub async fn run(out: &mut impl Write) -> Result<(), Box<dyn Error>> {
     let directory = tempfile::tempdir()?;
     let (shop, post) = (directory.path().join("shop.db"), directory.path().join("post.db"));
     create(&shop, "orders (id INTEGER PRIMARY KEY, total INTEGER)", "n, n % 90 + 10")?;
@@ -24,15 +33,12 @@ async fn main() -> Result<(), Box<dyn Error>> {
                FROM post.parcels p JOIN shop.orders o ON o.id = p.order_id
                WHERE o.total > $1
                LIMIT SAMPLE 5";
-    let mut result = engine.session().run_with(sql, &[Value::Int(50)]).await?;
-    while let Some(batch) = result.try_next().await? {
-        let [parcels, totals] = [0, 1].map(|column| batch.column(column).as_primitive::<Int64Type>());
-        for (parcel, total) in parcels.values().iter().zip(totals.values()) {
-            println!("parcel {parcel} belongs to an order of {total}");
-        }
+    let mut parcels = engine.session().run_with(sql, &[50.into()]).await?.rows::<Parcel>();
+    while let Some(Parcel { id, total }) = parcels.try_next().await? {
+        writeln!(out, "parcel {id} belongs to an order of {total}")?;
     }
-    for source in result.metrics().sources {
-        println!("{} sent {} rows", source.name, source.rows);
+    for source in parcels.metrics().sources {
+        writeln!(out, "{} sent {} rows", source.name, source.rows)?;
     }
 
     engine.close().await;

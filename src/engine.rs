@@ -19,6 +19,7 @@ use crate::session::Session;
 #[derive(Clone, Default)]
 pub struct Engine {
     pub(crate) catalog: Arc<Catalog>,
+    pub(crate) catalog_path: Option<Arc<Path>>,
 }
 
 impl Engine {
@@ -30,7 +31,8 @@ impl Engine {
     /// An engine that keeps sources (without passwords), views, functions and statistics in a catalog file, which
     /// is created if absent. A saved source is contacted only when a statement needs it.
     pub async fn open(catalog: impl AsRef<Path>) -> Result<Self> {
-        Ok(Self { catalog: Arc::new(Catalog::open(catalog.as_ref()).await?) })
+        let catalog_path = std::path::absolute(&catalog).ok().map(Arc::from);
+        Ok(Self { catalog: Arc::new(Catalog::open(catalog.as_ref()).await?), catalog_path })
     }
 
     /// Connects to a database and attaches it as `name`, in place of any source of that name.

@@ -26,6 +26,8 @@ pub enum ErrorKind {
     Invalid,
     /// A value cannot be read or computed: change the query or the data.
     Data,
+    /// The file that `COPY` writes cannot be written: see to its path, its permissions or the disk.
+    Output,
     /// A source cannot be reached: try again later.
     Unavailable,
     /// A source refused the credentials: supply others.

@@ -14,7 +14,7 @@
 //!
 //! let sql = "SELECT c.name, k.amount FROM crm.customers c JOIN risk.claims k USING (cust_id)
 //!            LIMIT SAMPLE $1";
-//! let mut result = engine.session().run_with(sql, &[ladle::Value::Int(100)]).await?;
+//! let mut result = engine.session().run_with(sql, &[100.into()]).await?;
 //! while let Some(batch) = result.try_next().await? {
 //!     println!("{} rows", batch.num_rows());
 //! }
@@ -23,11 +23,14 @@
 //! # }
 //! ```
 //!
-//! To read another kind of database, implement [`adapter::Adapter`].
+//! [`QueryResult::rows`] gives rows as your own types, [`mod@format`] writes them as files, and [`blocking`] is
+//! for programs that are not async. To read another kind of database, implement [`adapter::Adapter`].
 
-#![warn(missing_docs)]
+#![deny(missing_docs)]
 
 mod bind;
+
+pub mod blocking;
 
 mod catalog;
 
@@ -36,6 +39,7 @@ mod engine;
 mod error;
 mod exec;
 mod explain;
+pub mod format;
 mod function;
 mod memory_limit;
 mod optimizer;
@@ -46,6 +50,8 @@ mod query;
 mod report;
 
 mod result;
+
+mod rows;
 
 mod semantics;
 
@@ -66,4 +72,10 @@ pub use ladle_adapters::{self as adapter, Value};
 pub use ladle_grammar::{ScriptStatement, is_complete, split_script};
 pub use report::{Metrics, SourceMetrics};
 pub use result::QueryResult;
+pub use rows::Rows;
 pub use session::Session;
+
+/// Compiles the examples of the manual's page on the library.
+#[cfg(doctest)]
+#[doc = include_str!("../docs/library.md")]
+struct Manual;

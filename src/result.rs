@@ -9,10 +9,12 @@ use arrow::datatypes::{Schema, SchemaRef};
 use arrow::record_batch::RecordBatch;
 use futures::stream::{self, BoxStream};
 use futures::{Stream, StreamExt, TryStreamExt};
+use serde::de::DeserializeOwned;
 
 use crate::error::Result;
 use crate::query::Execution;
 use crate::report::{Metrics, Report};
+use crate::rows::Rows;
 
 /// The result of a statement: a [`Stream`] of Arrow batches, which ends after its first error.
 ///
@@ -23,20 +25,31 @@ pub struct QueryResult {
     /// `None` once it has ended, which releases its connections.
     batches: Option<BoxStream<'static, Result<RecordBatch>>>,
     report: Arc<Report>,
+    rows_copied: Option<u64>,
 }
 
 impl QueryResult {
     pub(crate) fn without_rows() -> Self {
-        Self { schema: None, batches: None, report: Arc::default() }
+        Self { schema: None, batches: None, report: Arc::default(), rows_copied: None }
     }
 
     pub(crate) fn of_batch(batch: RecordBatch) -> Self {
         let schema = Some(batch.schema());
-        Self { schema, batches: Some(stream::iter([Ok(batch)]).boxed()), report: Arc::default() }
+        Self { schema, batches: Some(stream::iter([Ok(batch)]).boxed()), ..Self::without_rows() }
     }
 
     pub(crate) fn of_execution(Execution { schema, batches, report }: Execution) -> Self {
-        Self { schema: Some(schema), batches: Some(batches), report }
+        Self { schema: Some(schema), batches: Some(batches), report, rows_copied: None }
+    }
+
+    /// What is left of a query whose rows went to a file.
+    pub(crate) fn copied(self, rows: u64) -> Self {
+        Self { schema: None, batches: None, rows_copied: Some(rows), ..self }
+    }
+
+    /// Cancels what is left of the statement.
+    pub(crate) fn stop(&mut self) {
+        self.batches = None;
     }
 
     pub(crate) fn with_notices(self, notices: Vec<String>) -> Self {
@@ -59,6 +72,17 @@ impl QueryResult {
     /// itself instead.
     pub async fn collect(self) -> Result<Vec<RecordBatch>> {
         self.try_collect().await
+    }
+
+    /// The remaining rows as values of `T`: a struct or a map by column name, a tuple by position, or a plain
+    /// value if there is one column. See [`Rows`] for what each column type becomes.
+    pub fn rows<T: DeserializeOwned>(self) -> Rows<T> {
+        Rows::new(self)
+    }
+
+    /// The number of rows that `COPY` wrote. `None` for any other statement.
+    pub fn rows_copied(&self) -> Option<u64> {
+        self.rows_copied
     }
 
     /// What the user should know about the answer, such as that a count was estimated. The list is

@@ -32,6 +32,9 @@ impl Session {
     }
 
     /// Runs one statement with values for its parameters, which are `$1`, `$2`... or `?`.
+    ///
+    /// Numbers, text, bytes, chrono's dates and times, and options of them convert to a [`Value`], as in
+    /// `&[42.into(), "Oslo".into()]`.
     pub async fn run_with(&mut self, sql: &str, parameters: &[Value]) -> Result<QueryResult> {
         // Boxed, so that the planner's large future is not part of every caller's.
         statements::run(&self.engine, &mut self.settings, sql, parameters).boxed().await

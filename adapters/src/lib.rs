@@ -8,8 +8,11 @@
 //! The built-in adapters share all but their dialect and their driver. `sql::plan` renders a query as
 //! statements, `reader` runs them on a connection from `pool`, and `batch` turns the rows into Arrow.
 
+#![deny(missing_docs)]
+
 mod adapter;
 mod batch;
+mod conversions;
 mod decimal;
 mod error;
 mod expr;

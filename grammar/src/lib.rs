@@ -14,6 +14,7 @@
 //! # The grammar
 //!
 #![doc = concat!("```text\n", include_str!("../ladle.ebnf"), "```")]
+#![deny(missing_docs)]
 
 mod check;
 mod depth;
@@ -29,4 +30,6 @@ pub use limit::{RowLimit, Size, TableSample};
 pub use parser::parse;
 pub use script::{ScriptStatement, is_complete, split_script};
 pub use sqlparser::ast;
-pub use statement::{Argument, DescribeTarget, ExplainFormat, Function, Name, Query, Secret, Statement};
+pub use statement::{
+    Argument, CopyTarget, DescribeTarget, ExplainFormat, Function, Name, Query, Secret, Statement,
+};

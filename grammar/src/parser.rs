@@ -1,5 +1,6 @@
 //! One statement's text to a [`Statement`].
 
+mod copy;
 mod function;
 
 use sqlparser::keywords::Keyword;
@@ -21,8 +22,8 @@ const BASE_STACK: usize = if cfg!(debug_assertions) { 24 << 20 } else { 4 << 20 
 const STACK_PER_TOKEN: usize = 512;
 
 const WRITES: &[&str] = &[
-    "ALTER", "CALL", "COMMENT", "COPY", "CREATE", "DELETE", "DROP", "GRANT", "INSERT", "LOAD", "LOCK",
-    "MERGE", "OPTIMIZE", "REFRESH", "REINDEX", "RENAME", "REPLACE", "REVOKE", "TRUNCATE", "UPDATE", "UPSERT",
+    "ALTER", "CALL", "COMMENT", "CREATE", "DELETE", "DROP", "GRANT", "INSERT", "LOAD", "LOCK", "MERGE",
+    "OPTIMIZE", "REFRESH", "REINDEX", "RENAME", "REPLACE", "REVOKE", "TRUNCATE", "UPDATE", "UPSERT",
     "VACUUM",
 ];
 
@@ -106,6 +107,8 @@ impl StatementParser<'_> {
     fn statement(&mut self) -> Result<Statement> {
         if self.eat("EXPLAIN") {
             self.explain()
+        } else if self.eat("COPY") {
+            self.copy()
         } else if self.eat("DETACH") {
             self.eat_before_name("DATABASE");
             Ok(Statement::Detach { name: self.name("a source's name")? })

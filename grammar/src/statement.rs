@@ -19,6 +19,13 @@ pub enum Statement {
         /// The query.
         query: Query,
     },
+    /// `COPY (query) TO 'file'`, or `COPY table TO 'file'`.
+    Copy {
+        /// The rows.
+        query: Query,
+        /// Where they go, and how.
+        target: CopyTarget,
+    },
     /// `ATTACH 'url' AS name`.
     Attach {
         /// The URL or path.
@@ -119,6 +126,24 @@ pub enum Statement {
         /// Whether the source runs its own analysis.
         at_source: bool,
     },
+}
+
+/// The file that `COPY` writes. Options that the statement does not give are `None`.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct CopyTarget {
+    /// The file's path.
+    pub path: String,
+    /// `FORMAT`, as it was written.
+    pub format: Option<String>,
+    /// `HEADER`.
+    pub header: Option<bool>,
+    /// `DELIMITER`.
+    pub delimiter: Option<char>,
+    /// `NULL`.
+    pub null: Option<String>,
+    /// `BOM`.
+    pub byte_order_mark: Option<bool>,
 }
 
 /// The definition of a function.

@@ -1,6 +1,7 @@
 //! From the text of a statement to its result.
 
 mod analyze;
+mod copy;
 mod describe;
 mod functions;
 mod histogram;
@@ -33,6 +34,9 @@ pub(crate) async fn run(
             let json = format == ExplainFormat::Json;
             let plan = query::explain(catalog, settings, &query, parameters, analyze, json).await?;
             return Ok(QueryResult::of_execution(plan));
+        }
+        Statement::Copy { query, target } => {
+            return copy::run(engine, settings, &query, parameters, target).await;
         }
         Statement::Describe(DescribeTarget::Query(query)) => {
             return describe::query(catalog, &query, parameters).await;

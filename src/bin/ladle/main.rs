@@ -29,6 +29,9 @@ use output::StagedFile;
 use shell::Shell;
 use signals::{interruptible, terminable};
 
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// Planning recurses over the statement. Untouched stack costs no memory.
 const STACK_BYTES: usize = 64 << 20;
 /// A source that has stopped answering must not keep the process alive.
@@ -81,7 +84,11 @@ async fn run(options: &Options, interactive: bool, resources: &mut Resources) ->
         interruptible(async {
             let (mut shell, staged) = start.await?;
             run_scripts(&mut shell, options).await?;
-            Ok(staged)
+            if shell.has_printed() {
+                return Ok(staged);
+            }
+            staged.into_iter().for_each(StagedFile::abandon);
+            Ok(None)
         })
         .await?
     };

@@ -53,6 +53,8 @@ struct CommandLine {
 
 #[derive(clap::Subcommand)]
 enum Subcommand {
+    /// Print the script with which a shell completes ladle's options
+    Completions { shell: clap_complete::Shell },
     /// Try Ladle on generated bank data, with no server
     Demo {
         /// The size of the data: 250,000 customers at scale 1
@@ -94,6 +96,11 @@ struct Common {
 impl Options {
     /// Prints the help, the version or the usage error if that is all there is to do.
     pub fn parse() -> Result<Self, ExitCode> {
+        if let Ok(CommandLine { subcommand: Some(Subcommand::Completions { shell }), .. }) =
+            clap::Parser::try_parse()
+        {
+            return Err(print_completions(shell));
+        }
         Self::read().map_err(|error| {
             if error.use_stderr() {
                 note(hide_passwords_of_arguments(error.to_string().trim_end()));
@@ -110,7 +117,7 @@ impl Options {
         let line = CommandLine::from_arg_matches(&matches)?;
         let (common, demo_scale) = match line.subcommand {
             Some(Subcommand::Demo { scale, common }) => (common, Some(scale)),
-            None => (line.common, None),
+            Some(Subcommand::Completions { .. }) | None => (line.common, None),
         };
         if common.format.is_binary() && common.output.is_none() && io::stdout().is_terminal() {
             return Err(usage(
@@ -161,6 +168,19 @@ fn inputs(matches: &ArgMatches, commands: Vec<String>, files: Vec<PathBuf>) -> V
 fn scale(text: &str) -> Result<f64, String> {
     let scale = text.parse().ok().filter(|&scale| scale > 0.0 && scale <= LARGEST_SCALE);
     scale.ok_or_else(|| format!("it takes a number above 0 and up to {LARGEST_SCALE}"))
+}
+
+fn print_completions(shell: clap_complete::Shell) -> ExitCode {
+    // clap_complete panics if it cannot write.
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut CommandLine::command(), "ladle", &mut script);
+    match io::Write::write_all(&mut io::stdout(), &script) {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+            note(format_args!("error: cannot write to standard output: {error}"));
+            ExitCode::FAILURE
+        }
+        _ => ExitCode::SUCCESS,
+    }
 }
 
 fn usage(message: &str) -> clap::Error {

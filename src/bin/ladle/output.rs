@@ -1,17 +1,13 @@
 //! Where results go: standard output, a pipe or device, or a file that is replaced all at once.
 
-use std::fs::{self, File, OpenOptions};
-use std::io::{self, Read, Seek, SeekFrom, Write};
-use std::path::{Path, PathBuf};
+use std::fs::File;
+use std::io::{self, Seek, SeekFrom, Write};
+use std::path::Path;
 
-use tempfile::NamedTempFile;
+use ladle::format::OutputFile;
 
 use crate::blocking;
-use crate::failure::Failure;
-
-const MOST_LINKS: usize = 40;
-/// A source or the catalog starts with this.
-const SQLITE_HEADER: &[u8; 16] = b"SQLite format 3\0";
+use crate::failure::{Failure, note};
 
 /// Unbuffered, since formats write a batch at a time.
 pub struct Output {
@@ -30,8 +26,8 @@ enum Target {
 
 /// A file beside the one asked for. It takes that one's place on commit, and is removed otherwise.
 pub struct StagedFile {
-    file: NamedTempFile,
-    destination: PathBuf,
+    file: OutputFile,
+    name: String,
 }
 
 pub async fn open(path: Option<&Path>) -> Result<(Output, Option<StagedFile>), Failure> {
@@ -39,75 +35,28 @@ pub async fn open(path: Option<&Path>) -> Result<(Output, Option<StagedFile>), F
     let Some(path) = path.filter(|path| path.as_os_str() != "-") else {
         return Ok((output("standard output".to_owned(), Target::Stdout(io::stdout())), None));
     };
-    let name = path.display().to_string();
-    let unwritable = |error| Failure::io(format_args!("cannot write {}", path.display()), error);
-    match replaceable(path).map_err(unwritable)? {
-        Some(destination) => {
-            let staged = StagedFile::beside(destination).map_err(unwritable)?;
-            let file = staged.file.as_file().try_clone().map_err(unwritable)?;
-            Ok((output(name, Target::Staged(file, 0)), Some(staged)))
-        }
-        // Opening these by name fails on a socket, and on a file would not share the shell's offset.
-        None if ["/dev/stdout", "/dev/fd/1"].contains(&&*name) => {
-            Ok((output(name, Target::Stdout(io::stdout())), None))
-        }
-        None => {
-            let path = path.to_owned();
-            let file = blocking(|| OpenOptions::new().append(true).open(path)).await?.map_err(unwritable)?;
-            Ok((output(name, Target::Direct(file)), None))
-        }
-    }
+    let (name, path) = (path.display().to_string(), path.to_owned());
+    let file = blocking(|| OutputFile::create(path)).await?.map_err(|error| unwritable(&name, error))?;
+    let handle = file.as_file().try_clone().map_err(|error| unwritable(&name, error))?;
+    Ok(if file.is_staged() {
+        (output(name.clone(), Target::Staged(handle, 0)), Some(StagedFile { file, name }))
+    } else {
+        (output(name, Target::Direct(handle)), None)
+    })
 }
 
-/// The regular file that `path` is or will be, past any symbolic links. `None` for a pipe or a device,
-/// and for a name of an open descriptor, whose file someone else is holding.
-fn replaceable(path: &Path) -> io::Result<Option<PathBuf>> {
-    let mut path = std::path::absolute(path)?;
-    for _ in 0..MOST_LINKS {
-        if path.starts_with("/dev/fd") || path.starts_with("/proc") {
-            return Ok(None);
-        }
-        match path.symlink_metadata() {
-            Ok(metadata) if metadata.is_symlink() => {
-                path = path.with_file_name("").join(fs::read_link(&path)?)
-            }
-            Ok(metadata) => return Ok(metadata.is_file().then_some(path)),
-            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Some(path)),
-            Err(error) => return Err(error),
-        }
-    }
-    Ok(None)
+fn unwritable(name: &str, error: io::Error) -> Failure {
+    Failure::io(format_args!("cannot write {name}"), error)
 }
 
 impl StagedFile {
-    fn beside(destination: PathBuf) -> io::Result<Self> {
-        // Renaming would get around a file's being read-only.
-        let existing = match OpenOptions::new().write(true).open(&destination) {
-            Ok(file) => Some(file.metadata()?.permissions()),
-            Err(error) if error.kind() == io::ErrorKind::NotFound => None,
-            Err(error) => return Err(error),
-        };
-        let mut header = [0; SQLITE_HEADER.len()];
-        if File::open(&destination).and_then(|mut file| file.read_exact(&mut header)).is_ok()
-            && header == *SQLITE_HEADER
-        {
-            return Err(io::Error::other("it is a SQLite database, which results never replace"));
-        }
-        let create = |path: &Path| OpenOptions::new().write(true).create_new(true).open(path);
-        let file =
-            tempfile::Builder::new().prefix(".ladle-").make_in(destination.with_file_name(""), create)?;
-        if let Some(permissions) = existing {
-            file.as_file().set_permissions(permissions)?;
-        }
-        Ok(Self { file, destination })
+    pub fn commit(self) -> Result<(), Failure> {
+        self.file.commit().map_err(|error| unwritable(&self.name, error))
     }
 
-    pub fn commit(self) -> Result<(), Failure> {
-        let Self { file, destination } = self;
-        let synced = file.as_file().sync_all();
-        synced
-            .and_then(|()| file.persist(&destination).map(drop).map_err(|failed| failed.error))
-            .map_err(|error| Failure::io(format_args!("cannot write {}", destination.display()), error))
+    /// For a run that gave no result, which is no reason to empty the file.
+    pub fn abandon(self) {
+        note(format_args!("notice: no statement returned rows, so {} was not written", self.name));
     }
 }
 

@@ -1,5 +1,6 @@
 //! The `ladle` binary, run as a user would.
 
+mod copy;
 mod demo;
 mod errors;
 mod output;

@@ -133,3 +133,64 @@ fn a_result_never_replaces_a_database() {
     assert!(run.status == Some(1) && run.stderr.contains("SQLite database"), "{run:?}");
     assert_eq!(here.csv(&["--source", "s=s.db", "-c", "SELECT n FROM t"]), "n\n7\n");
 }
+
+#[test]
+fn a_table_lines_up_wide_characters_and_escapes_controls() {
+    let sql = "SELECT * FROM (VALUES ('日本語', 1), ('a\n\u{1b}', 20), ('', 300), (NULL, 4)) t (name, n)";
+    let expected = r#"┌───────────┬─────┐
+│ name      │   n │
+├───────────┼─────┤
+│ 日本語    │   1 │
+│ a\n\u{1b} │  20 │
+│ ""        │ 300 │
+│           │   4 │
+└───────────┴─────┘
+"#;
+    assert_eq!(Workdir::new().run(&["-c", sql]).success(), expected);
+}
+
+#[test]
+fn a_spreadsheet_gets_no_formula() {
+    let sql =
+        "SELECT '=1+1' AS \"@a\", ' -2' AS b, -2.5 AS c, 'x;=y' AS d, 'é' AS e, -CAST('inf' AS double) AS f";
+    assert_eq!(
+        Workdir::new().run(&["--format", "spreadsheet", "-c", sql, "-c", "SELECT '+' AS g"]).success(),
+        "\u{feff}\"'@a\",b,c,d,e,f\r\n\"'=1+1\",\"' -2\",-2.5,\"x;=y\",é,\"'-Infinity\"\r\ng\r\n\"'+\"\r\n"
+    );
+}
+
+#[test]
+fn a_run_without_a_result_leaves_the_file_alone() {
+    let here = Workdir::new();
+    here.write("out.csv", "good");
+    for script in ["", "SET pushdown = on"] {
+        let run = here.pipe(&["--output", "out.csv"], script);
+        assert_has(&run.stderr, &["out.csv was not written"]);
+        assert_eq!((run.status, here.read("out.csv")), (Some(0), "good".to_owned()));
+    }
+}
+
+#[test]
+fn a_result_never_replaces_a_catalog_that_the_same_run_creates() {
+    let here = Workdir::new();
+    let script = "CREATE VIEW v AS SELECT 7 AS n; SELECT 1";
+    assert_has(
+        &here.run(&["--catalog", "c.db", "--output", "c.db", "-c", script]).failure(1),
+        &["SQLite database"],
+    );
+    assert_eq!(here.csv(&["--catalog", "c.db", "-c", "SELECT n FROM v"]), "n\n7\n");
+}
+
+#[test]
+fn completions_name_the_options_and_formats() {
+    let here = Workdir::new();
+    for shell in ["bash", "zsh", "fish"] {
+        assert_has(&here.run(&["completions", shell]).success(), &["catalog", "parquet", "demo"]);
+    }
+    here.write("ladle.bash", here.run(&["completions", "bash"]).success());
+    let script = "source ladle.bash; COMP_WORDS=(ladle --format par); COMP_CWORD=2
+                  _ladle ladle par --format; echo ${COMPREPLY[*]}";
+    let completed = Command::new("bash").args(["-c", script]).current_dir(here.path("")).output().unwrap();
+    assert_eq!(completed.stdout, b"parquet\n");
+    assert_has(&here.run(&["completions", "dos"]).failure(2), &["bash"]);
+}

@@ -8,7 +8,7 @@ use super::{Run, Workdir};
 use crate::library::{SLOW_VIEWS, wait_for_slow_queries};
 use crate::support::Fixture;
 
-fn send(signal: &str, child: &Child) {
+pub fn send(signal: &str, child: &Child) {
     assert!(
         Command::new("sh")
             .arg("-c")

@@ -1,30 +1,23 @@
-//! The output formats. Each writes a result batch by batch, as it arrives.
+//! Printing a result batch by batch, as it arrives: as a table, or in one of the library's file formats.
 
 mod bars;
-mod binary;
-mod cells;
-mod delimited;
-mod json;
 mod table;
-mod temporal;
-#[cfg(test)]
-mod tests;
 
-use std::collections::HashSet;
-use std::fmt::Write as _;
 use std::io::{self, Write};
 
-use ladle::arrow::datatypes::{Schema, SchemaRef};
+use ladle::arrow::datatypes::SchemaRef;
 use ladle::arrow::record_batch::RecordBatch;
+pub use ladle::format::printable;
+use ladle::format::{Options, Writer};
 
 use crate::failure::Failure;
 use crate::output::Output;
-use delimited::{Delimited, Dialect};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum Format {
     Table,
     Csv,
+    Spreadsheet,
     Tsv,
     Json,
     Jsonl,
@@ -36,6 +29,10 @@ pub enum Format {
 impl Format {
     pub fn is_binary(self) -> bool {
         matches!(self, Self::Arrow | Self::Parquet)
+    }
+
+    fn of_file(self) -> Option<ladle::format::Format> {
+        clap::ValueEnum::to_possible_value(&self)?.get_name().parse().ok()
     }
 }
 
@@ -93,7 +90,7 @@ impl Printer {
         if self.has_printed && matches!(self.format, Format::Table | Format::Markdown) {
             out.write_all(b"\n")?;
         }
-        let mut encoder = encoder(self.format, schema, &self.null, is_plan)?;
+        let mut encoder = encoder(self.format, schema, &self.null, is_plan, !self.has_printed)?;
         for event in events {
             let Event::Rows(batch) = event else {
                 encoder.finish(out)?;
@@ -106,50 +103,36 @@ impl Printer {
     }
 }
 
-fn encoder(format: Format, schema: SchemaRef, null: &str, is_plan: bool) -> io::Result<Box<dyn Encoder>> {
+fn encoder(
+    format: Format,
+    schema: SchemaRef,
+    null: &str,
+    is_plan: bool,
+    is_first: bool,
+) -> io::Result<Box<dyn Encoder>> {
     Ok(match format {
         Format::Table if is_plan => Box::new(table::Plan(schema)),
         Format::Table => match bars::Bars::new(&schema, null) {
             Some(bars) => Box::new(bars),
             None => Box::new(table::Table::new(schema, null)),
         },
-        Format::Csv => Box::new(Delimited::new(Dialect::Csv, schema, null)),
-        Format::Tsv => Box::new(Delimited::new(Dialect::Tsv, schema, null)),
-        Format::Markdown => Box::new(Delimited::new(Dialect::Markdown, schema, null)),
-        Format::Json => Box::new(json::Json::array(schema)),
-        Format::Jsonl => Box::new(json::Json::lines(schema)),
-        Format::Arrow => Box::new(binary::Ipc::new(schema)?),
-        Format::Parquet => Box::new(binary::Parquet::new(schema)?),
+        file => {
+            let mut options = file.of_file().map(Options::new).expect("only a table is not a file format");
+            options.null = null.to_owned();
+            options.byte_order_mark &= is_first;
+            Box::new(Writer::new(Vec::new(), schema, &options)?)
+        }
     })
 }
 
-/// The column names, with `_2`, `_3`... on repeats, for formats in which a name is a key.
-fn distinct_names(schema: &Schema) -> Vec<String> {
-    let names = || schema.fields().iter().map(|field| field.name());
-    let mut taken: HashSet<String> = names().cloned().collect();
-    let mut seen = HashSet::new();
-    let distinct = |name: &String| {
-        if seen.insert(name.clone()) {
-            return name.clone();
-        }
-        (2..)
-            .map(|n| format!("{name}_{n}"))
-            .find(|name| taken.insert(name.clone()))
-            .expect("numbers do not end")
-    };
-    names().map(distinct).collect()
-}
-
-/// The text on one line, with no character that a terminal would act on.
-pub fn printable(text: &str) -> String {
-    let mut shown = String::with_capacity(text.len());
-    for c in text.chars() {
-        let moves_text = matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-        if c.is_control() || moves_text {
-            let _ = write!(shown, "{}", c.escape_default());
-        } else {
-            shown.push(c);
-        }
+impl Encoder for Writer<Vec<u8>> {
+    fn rows(&mut self, batch: &RecordBatch, out: &mut dyn Write) -> io::Result<()> {
+        self.write(batch)?;
+        out.write_all(self.get_mut().drain(..).as_slice())
     }
-    shown
+
+    fn finish(&mut self, out: &mut dyn Write) -> io::Result<()> {
+        Writer::finish(self)?;
+        out.write_all(self.get_mut())
+    }
 }

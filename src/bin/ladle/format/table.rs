@@ -4,9 +4,9 @@ use std::io::{self, Write};
 
 use ladle::arrow::datatypes::SchemaRef;
 use ladle::arrow::record_batch::RecordBatch;
+use ladle::format::Cells;
 use unicode_width::UnicodeWidthStr;
 
-use super::cells::Cells;
 use super::{Encoder, printable};
 
 /// Rows are held back until there are this many to measure. Later ones can still widen a column.

@@ -1,16 +1,16 @@
 //! Arrow values as text, and as JSON. Lists, structs and maps are JSON in both.
 
-use std::fmt::Write;
+use std::fmt::{self, Write};
 use std::io;
 use std::ops::Range;
 
-use ladle::arrow::array::{Array, AsArray, OffsetSizeTrait};
-use ladle::arrow::buffer::NullBuffer;
-use ladle::arrow::datatypes::{
+use arrow::array::{Array, AsArray, OffsetSizeTrait};
+use arrow::buffer::NullBuffer;
+use arrow::datatypes::{
     DataType, Decimal32Type, Decimal64Type, Decimal128Type, Decimal256Type, DecimalType, Field, Schema,
 };
-use ladle::arrow::record_batch::RecordBatch;
-use ladle::arrow::util::display::{ArrayFormatter, FormatOptions};
+use arrow::record_batch::RecordBatch;
+use arrow::util::display::{ArrayFormatter, FormatOptions};
 
 use super::temporal;
 
@@ -20,6 +20,7 @@ const FREE_SCALE: &str = "ladle.free_scale";
 /// Appends the value of a row that is not NULL.
 pub type WriteValue<'a> = Box<dyn Fn(usize, &mut String) -> io::Result<()> + 'a>;
 
+/// One column's values as the text that every format gives them.
 pub struct Cells<'a> {
     nulls: Option<NullBuffer>,
     json: JsonForm,
@@ -35,12 +36,13 @@ enum JsonForm {
 }
 
 impl<'a> Cells<'a> {
+    /// The columns of a batch, whose result has this schema.
     pub fn of_batch(schema: &Schema, batch: &'a RecordBatch) -> io::Result<Vec<Self>> {
         let columns = schema.fields().iter().zip(batch.columns());
         columns.map(|(field, array)| Self::new(array, has_free_scale(field))).collect()
     }
 
-    pub fn new(array: &'a dyn Array, free_scale: bool) -> io::Result<Self> {
+    pub(crate) fn new(array: &'a dyn Array, free_scale: bool) -> io::Result<Self> {
         use JsonForm::{Bare, Float, Quoted};
         let items = |values, field: &Field| Self::new(values, free_scale || has_free_scale(field));
         let (json, write) = match array.data_type() {
@@ -84,7 +86,7 @@ impl<'a> Cells<'a> {
         Ok(Self { nulls: array.logical_nulls(), json, write })
     }
 
-    /// The row's text, made in `buffer`, or `None` for NULL.
+    /// The row's text, made in `buffer`, or `None` for NULL. It panics if the batch has no such row.
     pub fn text<'b>(&self, row: usize, buffer: &'b mut String) -> io::Result<Option<&'b str>> {
         if self.is_null(row) {
             return Ok(None);
@@ -94,7 +96,7 @@ impl<'a> Cells<'a> {
         Ok(Some(buffer))
     }
 
-    pub fn push_json(&self, row: usize, out: &mut String) -> io::Result<()> {
+    pub(crate) fn push_json(&self, row: usize, out: &mut String) -> io::Result<()> {
         if self.is_null(row) {
             out.push_str("null");
             return Ok(());
@@ -113,8 +115,14 @@ impl<'a> Cells<'a> {
         Ok(())
     }
 
-    fn is_null(&self, row: usize) -> bool {
+    pub(crate) fn is_null(&self, row: usize) -> bool {
         self.nulls.as_ref().is_some_and(|nulls| nulls.is_null(row))
+    }
+}
+
+impl fmt::Debug for Cells<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Cells").finish_non_exhaustive()
     }
 }
 

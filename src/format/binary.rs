@@ -3,10 +3,10 @@
 use std::io::{self, Write};
 use std::sync::Arc;
 
-use ladle::arrow::array::{ArrayRef, StringArray};
-use ladle::arrow::datatypes::{DataType, Field, Fields, IntervalUnit, Schema, SchemaRef};
-use ladle::arrow::ipc::writer::StreamWriter;
-use ladle::arrow::record_batch::RecordBatch;
+use arrow::array::{ArrayRef, StringArray};
+use arrow::datatypes::{DataType, Field, Fields, IntervalUnit, Schema, SchemaRef};
+use arrow::ipc::writer::StreamWriter;
+use arrow::record_batch::RecordBatch;
 use parquet::arrow::ArrowWriter;
 use parquet::basic::Compression;
 use parquet::file::properties::WriterProperties;

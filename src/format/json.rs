@@ -2,8 +2,8 @@
 
 use std::io::{self, Write};
 
-use ladle::arrow::datatypes::SchemaRef;
-use ladle::arrow::record_batch::RecordBatch;
+use arrow::datatypes::SchemaRef;
+use arrow::record_batch::RecordBatch;
 
 use super::cells::{Cells, json_string, push_object};
 use super::{Encoder, distinct_names};

@@ -1,12 +1,13 @@
+//! The file formats, on values that are hard to get from a query.
+
 use std::collections::HashMap;
-use std::io::Seek;
+use std::io::{Seek, Write};
 use std::sync::Arc;
 
 use ladle::arrow::array::*;
 use ladle::arrow::datatypes::*;
+use ladle::format::{Format, Options, Writer};
 use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
-
-use super::*;
 
 fn batch(columns: Vec<(&str, ArrayRef)>) -> RecordBatch {
     RecordBatch::try_from_iter(columns).unwrap()
@@ -17,13 +18,15 @@ fn column(array: impl Array + 'static) -> RecordBatch {
 }
 
 fn encode(format: Format, null: &str, batch: &RecordBatch) -> Vec<u8> {
-    let (mut encoder, mut bytes) = (encoder(format, batch.schema(), null, false).unwrap(), Vec::new());
+    let mut options = Options::new(format);
+    options.null = null.to_owned();
+    let mut writer = Writer::new(Vec::new(), batch.schema(), &options).unwrap();
     // In two parts, the second of which does not start at its arrays' beginning.
     let half = batch.num_rows() / 2;
-    encoder.rows(&batch.slice(0, half), &mut bytes).unwrap();
-    encoder.rows(&batch.slice(half, batch.num_rows() - half), &mut bytes).unwrap();
-    encoder.finish(&mut bytes).unwrap();
-    bytes
+    writer.write(&batch.slice(0, half)).unwrap();
+    writer.write(&batch.slice(half, batch.num_rows() - half)).unwrap();
+    writer.finish().unwrap();
+    writer.into_inner()
 }
 
 fn text(format: Format, null: &str, batch: &RecordBatch) -> String {
@@ -64,21 +67,14 @@ fn text_cannot_break_out_of_its_cell() {
 }
 
 #[test]
-fn a_table_lines_up_wide_characters_and_escapes_controls() {
-    let rows = batch(vec![
-        ("name", Arc::new(StringArray::from(vec![Some("日本語"), Some("a\n\u{1b}"), Some(""), None]))),
-        ("n", Arc::new(Int32Array::from(vec![1, 20, 300, 4]))),
-    ]);
-    let expected = r#"┌───────────┬─────┐
-│ name      │   n │
-├───────────┼─────┤
-│ 日本語    │   1 │
-│ a\n\u{1b} │  20 │
-│ ""        │ 300 │
-│           │   4 │
-└───────────┴─────┘
-"#;
-    assert_eq!(text(Format::Table, "", &rows), expected);
+fn a_writer_refuses_other_columns_and_rows_after_its_end() {
+    let numbers = column(Int32Array::from(vec![1]));
+    let mut writer = Writer::new(Vec::new(), numbers.schema(), &Options::new(Format::Json)).unwrap();
+    assert!(writer.write(&column(StringArray::from(vec!["a"]))).is_err());
+    writer.finish().unwrap();
+    writer.finish().unwrap();
+    assert!(writer.write(&numbers).is_err());
+    assert_eq!(writer.into_inner(), b"[]\n");
 }
 
 #[test]

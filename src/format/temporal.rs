@@ -2,12 +2,12 @@
 
 use std::io;
 
-use chrono::{Datelike, NaiveDate};
-use ladle::arrow::array::{Array, AsArray};
-use ladle::arrow::compute::cast;
-use ladle::arrow::datatypes::{
+use arrow::array::{Array, AsArray};
+use arrow::compute::cast;
+use arrow::datatypes::{
     DataType, Int64Type, IntervalMonthDayNano, IntervalMonthDayNanoType, IntervalUnit, TimeUnit,
 };
+use chrono::{Datelike, NaiveDate};
 
 use super::cells::WriteValue;
 
