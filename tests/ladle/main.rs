@@ -4,6 +4,7 @@ mod bank;
 mod catalog;
 mod cli;
 mod differential;
+mod docs;
 mod embedding;
 mod estimation;
 mod formats;

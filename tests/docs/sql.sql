@@ -1,0 +1,3 @@
+-- source lite on lite
+CREATE TABLE stock (qty INTEGER);
+INSERT INTO stock VALUES (3), ('n/a');
