@@ -32,6 +32,8 @@ mod bind;
 
 pub mod blocking;
 
+mod byte_costs;
+
 mod catalog;
 
 mod engine;

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use crate::byte_costs::ByteCosts;
 use crate::error::{Error, Result};
 use crate::memory_limit::MemoryLimit;
 
@@ -15,6 +16,10 @@ pub(crate) struct Settings {
     pub sample_weights: SampleWeights,
     pub sample_root: SampleRoot,
     pub rank_access: RankAccess,
+    pub optimize_for: OptimizeFor,
+    pub cost_per_byte: ByteCosts,
+    pub join_strategy: JoinStrategy,
+    pub ramj_estimate: RamjEstimate,
     /// Counted weights younger than this are used even if their table may have changed.
     pub trust_counts_for: Duration,
 }
@@ -28,6 +33,10 @@ impl Default for Settings {
             sample_weights: SampleWeights::Auto,
             sample_root: SampleRoot::Auto,
             rank_access: RankAccess::Auto,
+            optimize_for: OptimizeFor::Time,
+            cost_per_byte: ByteCosts::default(),
+            join_strategy: JoinStrategy::Auto,
+            ramj_estimate: RamjEstimate::Linear,
             trust_counts_for: Duration::ZERO,
         }
     }
@@ -79,6 +88,33 @@ pub(crate) enum RankAccess {
     Hrjn,
 }
 
+/// What the optimizer keeps low.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum OptimizeFor {
+    Time,
+    /// The bytes to and from the sources, each weighted by its cost.
+    Bytes,
+}
+
+/// Forces how the engine joins, wherever a join can run that way.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum JoinStrategy {
+    Auto,
+    Hash,
+    KeyShipping,
+    BlockMerge,
+    Ramj,
+}
+
+/// How RAMJ guesses what a bucket will cost once it is refined.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum RamjEstimate {
+    /// Its rows are spread by linear interpolation between its neighbours' counts.
+    Linear,
+    /// All its parts will be pruned.
+    Optimistic,
+}
+
 /// A field of [`Settings`] as SQL sees it.
 pub(crate) struct Setting {
     pub name: &'static str,
@@ -93,9 +129,13 @@ macro_rules! settings {
 }
 
 pub(crate) const SETTINGS: &[Setting] = settings! {
+    cost_per_byte: "What a byte to or from each source costs, beside one on a local network",
+    join_strategy: "How the engine joins, wherever a join can run that way",
     memory_limit: "How much one statement holds in memory before it spills to disk",
+    optimize_for: "Whether plans are to take little time or to move few bytes",
     percent_count: "Where PERCENT gets the size of the whole result",
     pushdown: "Whether sources do more than scan",
+    ramj_estimate: "How RAMJ guesses what refining a bucket will save",
     rank_access: "How a RankJoin reads the bins of its histograms",
     sample_root: "How a sample draws rows of its root table",
     sample_weights: "How a sample weighs join keys that are not unique",
@@ -157,6 +197,31 @@ const OFF: bool = false;
 choices!(bool { "on" | "true" | "yes" | "1" => ON, "off" | "false" | "no" | "0" => OFF });
 choices!(PercentCount { "auto" => Self::Auto, "exact" => Self::Exact, "histogram" => Self::Histogram });
 choices!(RankAccess { "auto" => Self::Auto, "symmetric" => Self::Symmetric, "hrjn" => Self::Hrjn });
+choices!(OptimizeFor { "time" => Self::Time, "bytes" => Self::Bytes });
+choices!(JoinStrategy {
+    "auto" => Self::Auto,
+    "hash" | "hash_join" => Self::Hash,
+    "key_shipping" | "key-shipping" | "key shipping" | "keyship" | "key_ship" | "ship_keys" | "ship" | "keys"
+        | "sdaq" | "semijoin" => Self::KeyShipping,
+    "block_merge" | "block-merge" | "block merge" | "blockmerge" | "bmj" | "merge" => Self::BlockMerge,
+    "ramj" | "adaptive" => Self::Ramj
+});
+choices!(RamjEstimate {
+    "linear" | "li" | "interpolation" | "linear_interpolation" | "linear interpolation" => Self::Linear,
+    "optimistic" | "opt" => Self::Optimistic
+});
+
+impl SettingValue for ByteCosts {
+    fn show(&self) -> String {
+        self.to_string()
+    }
+
+    fn assign(&mut self, text: &str) -> Result<(), String> {
+        *self = Self::parse(text).ok_or(Self::EXPECTED)?;
+        Ok(())
+    }
+}
+
 choices!(SampleWeights {
     "auto" => Self::Auto,
     "ceiling" => Self::Ceiling,

@@ -109,6 +109,11 @@ impl Reservation {
         self.memory.limit.bytes()
     }
 
+    /// The size that it can always have, whatever others hold.
+    pub fn share(&self) -> usize {
+        self.share_in(&self.memory.ledger())
+    }
+
     /// The size that it could have now.
     pub fn room(&self) -> usize {
         self.room_in(&self.memory.ledger())

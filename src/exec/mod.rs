@@ -17,6 +17,7 @@ mod memory;
 mod merge;
 mod percent;
 mod proofs;
+mod ramj;
 mod rank_join;
 mod reservoir;
 mod restart;
@@ -43,6 +44,7 @@ use futures::{StreamExt, TryStreamExt};
 pub(crate) use batches::{relabel, select};
 pub(crate) use context::{Context, Statement};
 pub(crate) use proofs::read_change_markers;
+pub(crate) use ramj::can_be_bucketed;
 pub(crate) use rank_join::extremes_queries;
 
 use crate::error::{Error, Result};
@@ -61,6 +63,8 @@ pub(crate) struct Request {
     drawn: Option<RecordBatch>,
     /// From a RankJoin to the scans of its terms.
     bounds: Option<Arc<rank_join::Bounds>>,
+    /// From RAMJ to the scan below each input.
+    part: Option<Arc<ramj::Part>>,
 }
 
 pub(crate) fn execute(plan: &PlanRef, cx: &Context, request: Request) -> Batches {
@@ -85,6 +89,7 @@ async fn run(task: &Task) -> Result<()> {
         Node::Join(join) => match &join.method {
             JoinMethod::Hash { build_left } => Box::pin(engine::hash_join(task, join, *build_left)),
             JoinMethod::Stream(streaming) => Box::pin(key_ship_join::run(task, join, streaming)),
+            JoinMethod::Ramj(ramj) => Box::pin(ramj::run(task, join, ramj)),
         },
         Node::Aggregate { groups, aggregates } => Box::pin(engine::aggregate(task, groups, aggregates)),
         Node::Sort(order) => Box::pin(task.forward(engine::sorted(task, task.input(0), order, None))),

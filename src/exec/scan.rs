@@ -16,6 +16,9 @@ pub(super) async fn run(task: &Task, scan: &Scan) -> Result<()> {
             task.plan.actual.note("dense keys were sent as a range");
         }
     }
+    if let Some(part) = &task.request.part {
+        part.narrow(&mut query);
+    }
     let Some(query) = (match &task.request.bounds {
         Some(bounds) => bounds.narrow(scan, query),
         None => Some(query),

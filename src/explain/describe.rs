@@ -133,7 +133,12 @@ impl Describer<'_> {
             JoinKind::NotIn => "not in",
             JoinKind::Mark(_) => "mark",
         };
+        let by_ranges;
         let (operator, how) = match &join.method {
+            JoinMethod::Ramj(ramj) => {
+                by_ranges = super::ramj::detail(ramj);
+                (if ramj.estimate.is_some() { "RAMJ" } else { "BlockMergeJoin" }, by_ranges.as_str())
+            }
             JoinMethod::Stream(streaming) if streaming.shipping.is_some() => ("KeyShipJoin", ""),
             _ if join.keys.is_empty() => ("LoopJoin", ""),
             JoinMethod::Hash { build_left } if *build_left || join.kind == JoinKind::NotIn => {

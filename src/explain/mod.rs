@@ -1,6 +1,7 @@
 //! EXPLAIN: a plan as a tree of [`Step`]s, printed as text or as JSON.
 
 mod describe;
+mod ramj;
 
 use serde_json::{Value as Json, json};
 

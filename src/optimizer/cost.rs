@@ -1,8 +1,11 @@
 //! What work costs, in rough microseconds on a local network. Only the ratios matter.
+//!
+//! Where bytes are dearer than that, each scan carries their price, and it is added here.
 
-use ladle_adapters::{Expr as SourceExpr, Index, Output, SourceQuery, TableKind};
+use ladle_adapters::{Expr as SourceExpr, Index, SourceQuery, TableKind};
 
-use crate::plan::{ColumnId, Scan};
+use crate::plan::{Plan, Scan};
+use crate::settings::{OptimizeFor, Settings};
 
 pub(super) const ROUND_TRIP: f64 = 400.0;
 /// A source passes over a row in a scan.
@@ -14,8 +17,8 @@ pub(super) const FETCH_ROW: f64 = 1.5;
 /// A row or a key crosses the wire, apart from its bytes.
 pub(super) const MOVE_ROW: f64 = 0.2;
 const MOVE_BYTE: f64 = 0.005;
-/// The bytes of a text, a list and the like, where no histogram tells.
-const USUAL_WIDTH: f64 = 24.0;
+/// Under `optimize_for = 'bytes'` a byte costs so much that time does little more than break ties.
+const METERED_BYTE: f64 = 1000.0;
 /// A source puts a row in its group, or joins it.
 pub(super) const GROUP_ROW: f64 = 0.25;
 /// The engine puts a row in a hash table or a sort.
@@ -23,17 +26,32 @@ pub(super) const HOLD_ROW: f64 = 0.08;
 /// The engine passes a row through an operator.
 pub(super) const PASS_ROW: f64 = 0.02;
 
+/// What a source's byte costs on top of [`MOVE_BYTE`].
+pub(super) fn byte_price(settings: &Settings, source: &str) -> f64 {
+    let weight = settings.cost_per_byte.of(source);
+    match settings.optimize_for {
+        OptimizeFor::Time => MOVE_BYTE * (weight - 1.0).max(0.0),
+        OptimizeFor::Bytes => METERED_BYTE * weight,
+    }
+}
+
+pub(super) fn is_priced(plan: &Plan) -> bool {
+    plan.nodes().into_iter().filter_map(Plan::as_scan).any(|scan| scan.byte_price > 0.0)
+}
+
+/// The price of some bytes, which are not worked out where they are free.
+fn priced(scan: &Scan, bytes: impl FnOnce() -> f64) -> f64 {
+    if scan.byte_price > 0.0 { scan.byte_price * bytes() } else { 0.0 }
+}
+
 pub(super) fn full_scan(scan: &Scan) -> f64 {
     ROUND_TRIP + scan.work + scan.estimate.rows * move_row(scan)
 }
 
 /// One row of this scan crosses the wire.
 pub(super) fn move_row(scan: &Scan) -> f64 {
-    let width = |(id, output): (&ColumnId, &Output)| {
-        let fixed = scan.query.type_of(&output.expr).primitive_width().map(|bytes| bytes.min(8) as f64);
-        fixed.or_else(|| scan.estimate.histogram(id.0)?.width()).map_or(USUAL_WIDTH, |bytes| bytes.min(1e6))
-    };
-    MOVE_ROW + MOVE_BYTE * scan.columns.iter().zip(&scan.query.outputs).map(width).sum::<f64>()
+    let values: f64 = (0..scan.columns.len()).map(|position| scan.output_width(position)).sum();
+    MOVE_ROW + MOVE_BYTE * values + priced(scan, || scan.row_bytes())
 }
 
 /// An estimated number of rows, raised so that chance alone rarely makes it too few.
@@ -68,10 +86,11 @@ pub(super) fn can_seek(query: &SourceQuery, key: &[SourceExpr]) -> bool {
 
 /// The cost of a key list: once per query, for each key, and for each row that it returns.
 pub(super) fn key_list(scan: &Scan, key: &[SourceExpr]) -> (f64, f64, f64) {
+    let send_key = MOVE_ROW + priced(scan, || scan.listed_key_bytes(key));
     if can_seek(&scan.query, key) {
         let tables = scan.query.tables.len() as f64;
-        (ROUND_TRIP, MOVE_ROW + LOOKUP * tables, FETCH_ROW + move_row(scan))
+        (ROUND_TRIP, send_key + LOOKUP * tables, FETCH_ROW + move_row(scan))
     } else {
-        (ROUND_TRIP + scan.work, MOVE_ROW + GROUP_ROW, move_row(scan))
+        (ROUND_TRIP + scan.work, send_key + GROUP_ROW, move_row(scan))
     }
 }

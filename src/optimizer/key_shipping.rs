@@ -117,12 +117,12 @@ fn through_join(
     Some(Plan::join(join.with_method(JoinMethod::Stream(streaming)), near, far))
 }
 
-fn scan_cost(plan: &Plan) -> f64 {
+pub(super) fn scan_cost(plan: &Plan) -> f64 {
     plan.nodes().into_iter().filter_map(Plan::as_scan).map(cost::full_scan).sum()
 }
 
 /// A scan may have been made ready for another join's keys, which must not be taken for these.
-fn without_keys(plan: &PlanRef) -> PlanRef {
+pub(super) fn without_keys(plan: &PlanRef) -> PlanRef {
     plan.rewrite_up(&mut |plan| Some(Plan::scan(Scan { keyed: Vec::new(), ..plan.as_scan()?.clone() })))
 }
 

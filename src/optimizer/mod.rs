@@ -4,7 +4,9 @@
 //! decide between plans that are all right.
 
 mod aggregate_calls;
+mod choose_strategies;
 mod cost;
+mod find_icebergs;
 mod fold_aggregates;
 mod fold_joins;
 mod imply_filters;
@@ -13,11 +15,14 @@ mod order_joins;
 mod partial_aggregates;
 mod place_stops;
 mod plan_percent;
+mod plan_ramj;
 mod plan_rank_joins;
 mod plan_samples;
+mod price_bytes;
 mod prune_columns;
 mod push_filters;
 mod push_tablesample;
+mod ramj_inputs;
 mod region;
 mod row_samples;
 mod sampling;
@@ -36,12 +41,14 @@ struct Optimizer<'a> {
     settings: &'a Settings,
     /// The columns of the result.
     output: &'a [ColumnId],
+    icebergs: Vec<find_icebergs::Iceberg>,
 }
 
 type Rule = fn(&mut Optimizer, &PlanRef) -> PlanRef;
 
 const RULES: &[Rule] = &[
     prune_columns::apply,
+    price_bytes::apply,
     push_tablesample::apply,
     imply_filters::apply,
     push_filters::apply,
@@ -52,10 +59,12 @@ const RULES: &[Rule] = &[
     split_mapped_unions::apply,
     plan_rank_joins::apply,
     fold_joins::apply,
+    find_icebergs::apply,
     partial_aggregates::apply,
     // Columns that only a source's own filters use must not count as moved.
     prune_columns::apply,
     order_joins::apply,
+    choose_strategies::apply,
     place_stops::apply,
     prune_columns::apply,
 ];
@@ -69,7 +78,7 @@ pub(crate) fn optimize(
     columns: &mut Columns,
     settings: &Settings,
 ) -> PlanRef {
-    let mut optimizer = Optimizer { columns, settings, output };
+    let mut optimizer = Optimizer { columns, settings, output, icebergs: Vec::new() };
     let rules = if settings.pushdown { RULES } else { PLAIN_RULES };
     rules.iter().fold(plan, |plan, rule| rule(&mut optimizer, &plan))
 }

@@ -14,8 +14,9 @@ use ladle_adapters::AggregateFunction as Function;
 
 use super::aggregate_calls::{Call, Decomposed, decompose, times};
 use super::fold_aggregates::grouped;
+use super::key_shipping::scan_cost;
 use super::region::Region;
-use super::{Optimizer, fold_joins, order_joins};
+use super::{Optimizer, cost, fold_joins, order_joins};
 use crate::plan::{ColumnId, Columns, Join, JoinKind, Node, Pace, Plan, PlanRef, exprs};
 use crate::semantics;
 
@@ -31,8 +32,9 @@ pub(super) fn apply(optimizer: &mut Optimizer, plan: &PlanRef) -> PlanRef {
         }
         Node::Aggregate { .. } => below_joins(optimizer, plan).filter(|partial| {
             // Shipping keys to an ungrouped table may be cheaper still.
+            let slack = if cost::is_priced(plan) { 1.0 } else { 1.5 };
             order_joins::cost_of(partial, optimizer.columns)
-                < 1.5 * order_joins::cost_of(plan, optimizer.columns)
+                < slack * order_joins::cost_of(plan, optimizer.columns)
         }),
         Node::Join(join) => distinct_matches(join, plan, optimizer.columns),
         _ => None,
@@ -55,6 +57,9 @@ fn distinct_matches(join: &Join, plan: &PlanRef, columns: &mut Columns) -> Optio
 }
 
 fn shrinks(rows: &Plan, groups: &Plan) -> bool {
+    if cost::is_priced(rows) {
+        return scan_cost(groups) < scan_cost(rows);
+    }
     let shrink = if groups.rows() > GROUPS_IN_MEMORY { MIN_SHRINK * MIN_SHRINK } else { MIN_SHRINK };
     groups.rows() * shrink <= rows.rows()
 }

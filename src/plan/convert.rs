@@ -153,6 +153,7 @@ impl Converter<'_> {
             estimate: Estimate::new(0.0),
             table_rows: vec![0.0],
             work: 0.0,
+            byte_price: 0.0,
             keyed: Vec::new(),
         });
         Ok(Converted::of_columns(plan, &columns))

@@ -1,8 +1,10 @@
 //! Joins, and the ways to run them.
 
+use std::sync::Arc;
+
 use datafusion::logical_expr::Expr;
 
-use super::ColumnId;
+use super::{ColumnId, Ramj};
 
 #[derive(Debug, Clone)]
 pub(crate) struct Join {
@@ -36,6 +38,8 @@ pub(crate) enum JoinMethod {
     Hash { build_left: bool },
     /// Pulls the left input only as its rows are needed.
     Stream(Streaming),
+    /// Reads both inputs by ranges of the key.
+    Ramj(Arc<Ramj>),
 }
 
 #[derive(Debug, Clone)]
@@ -106,7 +110,7 @@ impl Join {
     pub fn streaming(&self) -> Option<&Streaming> {
         match &self.method {
             JoinMethod::Stream(streaming) => Some(streaming),
-            JoinMethod::Hash { .. } => None,
+            JoinMethod::Hash { .. } | JoinMethod::Ramj(_) => None,
         }
     }
 }

@@ -13,11 +13,13 @@ mod limit;
 mod mapping;
 mod monotone;
 mod properties;
+mod ramj;
 mod rank;
 mod sample;
 mod scan;
 mod series;
 pub(crate) mod values;
+mod wire;
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
@@ -29,10 +31,12 @@ pub(crate) use convert::{InputSlot, convert};
 pub(crate) use join::{Join, JoinKind, JoinMethod, Shipping, Streaming};
 pub(crate) use limit::{Counting, PercentOf, Placement, RowLimit, Stop};
 pub(crate) use monotone::Monotone;
+pub(crate) use ramj::{Ramj, RamjSide};
 pub(crate) use rank::{Fragment, RankJoin, Term};
 pub(crate) use sample::{Branch, CellSpace, Edge, Member, RootDraw, Weighting};
 pub(crate) use scan::{KeyPart, Scan, counts_query, heaviest_keys_query};
 pub(crate) use series::Series;
+pub(crate) use wire::QUERY_BYTES;
 
 use crate::stats::Estimate;
 

@@ -20,6 +20,8 @@ pub(crate) struct Scan {
     pub table_rows: Vec<f64>,
     /// The estimated cost to the source of finding all the rows, without sending them.
     pub work: f64,
+    /// What each of its bytes costs on top of one on a local network.
+    pub byte_price: f64,
     /// Where the keys that a join ships are looked up. Empty if it gets none.
     pub keyed: Vec<KeyPart>,
 }

@@ -1,6 +1,7 @@
 //! From the text of a statement to its result.
 
 mod analyze;
+mod byte_costs;
 mod copy;
 mod describe;
 mod functions;
@@ -48,6 +49,9 @@ pub(crate) async fn run(
         Statement::ShowHistogram { table, column } => return histogram::show(catalog, &table, &column).await,
         Statement::ShowFunctions => return functions::show(catalog),
         Statement::ShowSources => return show::sources(catalog),
+        Statement::Show { setting: Some(ref name) } if let Some(source) = byte_costs::source_in(name) => {
+            return byte_costs::show(catalog, settings, source);
+        }
         Statement::Show { setting: Some(name) } => return show::setting(settings, &name),
         Statement::Show { setting: None } => return show::all_settings(settings),
 
@@ -66,6 +70,12 @@ pub(crate) async fn run(
         }
         Statement::DropFunction { name, if_exists } => {
             functions::remove(catalog, &name.text, if_exists).await?
+        }
+        Statement::Set { name, value } if byte_costs::is_meant_by(&name) => {
+            byte_costs::set(catalog, settings, &name, &value)?
+        }
+        Statement::Reset { name: Some(ref name) } if let Some(source) = byte_costs::source_in(name) => {
+            settings.cost_per_byte.set(source, None)
         }
         Statement::Set { name, value } => Setting::named(&name)?.set(settings, &value)?,
         Statement::Reset { name: Some(name) } => Setting::named(&name)?.reset(settings)?,

@@ -34,10 +34,11 @@ impl Tally {
 }
 
 /// What the plans must use between them, as EXPLAIN words it.
-pub const OPERATORS: [&str; 12] = [
+pub const OPERATORS: [&str; 13] = [
     "HashJoin",
     "LoopJoin",
     "KeyShipJoin",
+    "RAMJ",
     "Restart",
     "SortStop",
     "RankJoin",
@@ -140,6 +141,8 @@ fn random_settings(case: &Case, rng: &mut Random) -> Vec<String> {
         ("sample_root", &["auto", "auto", "key", "rowid", "bernoulli", "stream"]),
         ("rank_access", &["auto", "symmetric", "hrjn"]),
         ("percent_count", counts),
+        ("optimize_for", &["time", "time", "time", "bytes"]),
+        ("join_strategy", &["auto", "auto", "auto", "hash", "key_shipping", "block_merge", "ramj", "ramj"]),
     ];
     choices.iter().map(|(name, values)| format!("SET {name} = '{}'", pick(rng, values))).collect()
 }
@@ -147,7 +150,7 @@ fn random_settings(case: &Case, rng: &mut Random) -> Vec<String> {
 fn count_operators(case: &Case, plan: &str, tally: &mut Tally) {
     OPERATORS.into_iter().filter(|operator| plan.contains(operator)).for_each(|operator| tally.add(operator));
     // In a query of one level, groups below a join can only be partial.
-    let below_join = plan.split_once("Join ").map_or("", |(_, below)| below);
+    let below_join = plan.split_once("Join ").or(plan.split_once("RAMJ ")).map_or("", |(_, below)| below);
     if case.sql.matches("SELECT").count() == 1
         && plan.contains("Aggregate")
         && below_join.contains("GROUP BY")
