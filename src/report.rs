@@ -44,6 +44,37 @@ pub struct SourceMetrics {
     pub bytes: u64,
 }
 
+/// A view of a statement's work from outside, also before it has a result: while it loads statistics,
+/// counts rows, or runs `EXPLAIN ANALYZE` or `ANALYZE`. Clones see the same statement.
+///
+/// ```no_run
+/// # async fn example(mut session: ladle::Session) -> ladle::Result<()> {
+/// let progress = ladle::Progress::default();
+/// let seen = progress.clone();
+/// tokio::spawn(async move { println!("{} bytes so far", seen.metrics().bytes()) });
+/// progress.watch(session.run("ANALYZE crm.customers")).await?;
+/// # Ok(())
+/// # }
+/// ```
+#[derive(Debug, Clone, Default)]
+pub struct Progress(Arc<Mutex<Arc<Report>>>);
+
+tokio::task_local! {
+    static WATCHER: Progress;
+}
+
+impl Progress {
+    /// Runs `work`, and from then on follows the last statement that it started.
+    pub async fn watch<T>(&self, work: impl Future<Output = T>) -> T {
+        WATCHER.scope(self.clone(), work).await
+    }
+
+    /// The work that the statement has caused so far, reading its result included.
+    pub fn metrics(&self) -> Metrics {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).metrics()
+    }
+}
+
 /// Collects a running statement's metrics and notices.
 #[derive(Debug, Default)]
 pub(crate) struct Report {
@@ -61,6 +92,16 @@ pub(crate) struct Meter {
 }
 
 impl Report {
+    /// A new report, which is shown to the [`Progress`] that watches this task, if one does.
+    pub fn start() -> Arc<Self> {
+        let report = Arc::<Self>::default();
+        let show = |watcher: &Progress| {
+            *watcher.0.lock().unwrap_or_else(PoisonError::into_inner) = report.clone();
+        };
+        let _ = WATCHER.try_with(show);
+        report
+    }
+
     pub fn meter(&self, source: &str) -> Arc<Meter> {
         self.meters
             .lock()

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use crate::byte_costs::ByteCosts;
+use crate::catalog::did_you_mean;
 use crate::error::{Error, Result};
 use crate::memory_limit::MemoryLimit;
 
@@ -146,7 +147,9 @@ impl Setting {
     pub fn named(name: &str) -> Result<&'static Self> {
         SETTINGS.iter().find(|setting| setting.name.eq_ignore_ascii_case(name)).ok_or_else(|| {
             let names: Vec<&str> = SETTINGS.iter().map(|setting| setting.name).collect();
-            Error::invalid(format!("there is no setting named {name}; the settings are {}", names.join(", ")))
+            let hint = Some(did_you_mean(name, names.iter().copied())).filter(|hint| !hint.is_empty());
+            let hint = hint.unwrap_or_else(|| format!("; the settings are {}", names.join(", ")));
+            Error::invalid(format!("there is no setting named {name}{hint}"))
         })
     }
 

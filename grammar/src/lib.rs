@@ -23,12 +23,13 @@ mod error;
 mod limit;
 mod parser;
 mod script;
+mod spelling;
 mod statement;
 
 pub use error::SyntaxError;
 pub use limit::{RowLimit, Size, TableSample};
-pub use parser::parse;
 pub use script::{ScriptStatement, is_complete, split_script};
+pub use spelling::{KEYWORDS, parse};
 pub use sqlparser::ast;
 pub use statement::{
     Argument, CopyTarget, DescribeTarget, ExplainFormat, Function, Name, Query, Secret, Statement,

@@ -13,7 +13,7 @@ use ladle_grammar::ast::{
 use super::expr::{Clause, Context};
 use super::exprs::{as_column, contains};
 use super::scope::called;
-use super::state::Functions;
+use super::state::{BOUND_HERE, Functions};
 use super::{Binder, invalid};
 use crate::catalog::suggestion;
 use crate::error::{EngineResult, Error, Result};
@@ -281,7 +281,7 @@ fn wrong_arguments(name: &str, types: &[DataType], error: Error) -> Error {
 
 /// `name` is in lower case.
 pub(super) fn is_built_in(name: &str) -> bool {
-    matches!(name, "mod" | "sign" | "unnest")
+    BOUND_HERE.contains(&name)
         || Functions.get_function_meta(name).is_some()
         || Functions.get_aggregate_meta(name).is_some()
         || Functions.get_window_meta(name).is_some()

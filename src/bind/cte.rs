@@ -14,8 +14,10 @@ use super::nodes::SourceTable;
 use super::query::keeps_copies;
 use super::repeatable::{has_one_answer, share};
 use super::scope::{Entry, Relation, called};
+use super::tables::Path;
 use super::{Binder, Located, build, invalid};
-use crate::error::{EngineResult, Result};
+use crate::catalog::did_you_mean;
+use crate::error::{EngineResult, Error, Result};
 use crate::semantics::{cast, is_free_scale, type_name, type_of};
 
 pub(super) struct Cte {
@@ -61,6 +63,21 @@ impl Binder<'_> {
             });
         }
         Ok(())
+    }
+
+    /// The catalog's `error` for a name, with a CTE that may have been meant, unless it has a guess itself.
+    pub(super) fn unknown_table(&self, path: &Path, error: &Error) -> Error {
+        match &path[..] {
+            [(name, _)] if !error.to_string().ends_with('?') => {
+                let hint = did_you_mean(name, self.ctes.iter().map(|cte| cte.name.as_str()));
+                if hint.is_empty() {
+                    error.clone()
+                } else {
+                    Error::new(error.kind(), format!("{error}{hint}"))
+                }
+            }
+            _ => error.clone(),
+        }
     }
 
     pub(super) fn use_cte(&mut self, name: &str) -> Result<Option<Relation>> {

@@ -20,7 +20,7 @@ use super::nodes::SourceTable;
 use super::scope::{Entry, Relation, called};
 use super::tables::{Found, idents, path};
 use super::{Binder, Located, invalid};
-use crate::catalog::{Source, View};
+use crate::catalog::{Source, View, did_you_mean};
 use crate::error::{EngineResult, Error, Result};
 use crate::semantics::{self, Meeting, type_name, type_of, unify};
 
@@ -184,7 +184,7 @@ impl Binder<'_> {
                 self.scan(source, table, alias.map_or(&table.name.table, |alias| &alias.name.value))
             }
             Some(Ok(Found::View(view, query))) => self.view(view, query, name),
-            Some(Err(error)) => Err(error.clone()),
+            Some(Err(error)) => Err(self.unknown_table(&path, error)),
             None => {
                 self.missing_table = Some(path);
                 Err(Error::internal("a table was not looked up"))
@@ -301,7 +301,10 @@ fn using_columns(
     let pair = |name: &str| {
         let side = |relation: &Relation, side: &str| match relation.find(&[], name)? {
             Some(entry) => Ok(entry.clone()),
-            None => invalid(format!("unknown column {name} on the {side} of the join")),
+            None => {
+                let hint = did_you_mean(name, relation.entries.iter().map(|entry| entry.name.as_str()));
+                invalid(format!("unknown column {name} on the {side} of the join{hint}"))
+            }
         };
         Ok((side(left, "left")?, side(right, "right")?))
     };

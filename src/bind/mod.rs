@@ -50,6 +50,7 @@ use ladle_grammar::{Query, ast};
 pub(crate) use definition::{check_function, check_function_name};
 pub(crate) use nodes::{Amount, Bernoulli, Shared, SourceTable, Take, TakeKind};
 pub(crate) use percent::Percent;
+pub(crate) use state::built_in_functions;
 pub(crate) use tables::Survey;
 
 use crate::catalog::Catalog;

@@ -7,7 +7,7 @@ use datafusion::logical_expr::{Expr, LogicalPlan};
 use ladle_grammar::ast::{Ident, TableAlias};
 
 use super::{Binder, Located, build, exprs, invalid};
-use crate::catalog::{quote_if_needed, suggestion};
+use crate::catalog::{did_you_mean, quote_if_needed};
 use crate::error::Result;
 
 /// A plan, and those of its columns that have names. It may carry others.
@@ -163,14 +163,15 @@ impl Binder<'_> {
         let written = spell(qualifier.iter().map(|part| &part.value).chain([name]));
         if in_sight.is_empty() && !qualifier.is_empty() {
             let table = spell(qualifier.iter().map(|part| &part.value));
-            return invalid(format!("unknown column {written}: nothing in FROM is called {table}"));
+            let entries = self.outer.iter().chain([from]).flat_map(|relation| &relation.entries);
+            let owners = entries.filter(|entry| same_name(&entry.name, name));
+            let mut owners: Vec<_> = owners.filter_map(|entry| Some(entry.table.last()?.as_str())).collect();
+            owners.dedup();
+            let hint = did_you_mean(if let [only] = owners[..] { only } else { &table }, owners.clone());
+            return invalid(format!("unknown column {written}: nothing in FROM is called {table}{hint}"));
         }
-        match suggestion(name, in_sight.iter().map(|entry| (entry.name.as_str(), &entry.name))) {
-            Some(near) => {
-                invalid(format!("unknown column {written}; did you mean {}?", quote_if_needed(near)))
-            }
-            None => invalid(format!("unknown column {written}")),
-        }
+        let hint = did_you_mean(name, in_sight.iter().map(|entry| entry.name.as_str()));
+        invalid(format!("unknown column {written}{hint}"))
     }
 
     /// Runs `bind` with `relation` in sight as an enclosing query.

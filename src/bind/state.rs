@@ -7,10 +7,15 @@ use datafusion::common::config::ConfigOptions;
 use datafusion::common::{Result as DfResult, TableReference, plan_err};
 use datafusion::execution::{SessionState, SessionStateBuilder, SessionStateDefaults};
 use datafusion::logical_expr::planner::{ContextProvider, ExprPlanner};
-use datafusion::logical_expr::{AggregateUDF, HigherOrderUDF, ScalarUDF, TableSource, WindowUDF};
+use datafusion::logical_expr::{
+    AggregateUDF, Documentation, HigherOrderUDF, ScalarUDF, TableSource, WindowUDF,
+};
 use datafusion::prelude::SessionConfig;
 
 use crate::semantics::{UTC, sum_udaf};
+
+/// The functions that the binder itself knows.
+pub(super) const BOUND_HERE: [&str; 3] = ["mod", "sign", "unnest"];
 
 pub(super) fn state() -> &'static Arc<SessionState> {
     static STATE: LazyLock<Arc<SessionState>> = LazyLock::new(|| {
@@ -27,6 +32,15 @@ pub(super) fn state() -> &'static Arc<SessionState> {
         Arc::new(builder.with_config(config).build())
     });
     &STATE
+}
+
+/// Each name that a built-in function has.
+pub(crate) fn built_in_functions() -> impl Iterator<Item = (&'static str, Option<&'static Documentation>)> {
+    let scalars = state().scalar_functions().iter().map(|(name, own)| (name.as_str(), own.documentation()));
+    let aggregates =
+        state().aggregate_functions().iter().map(|(name, own)| (name.as_str(), own.documentation()));
+    let windows = state().window_functions().iter().map(|(name, own)| (name.as_str(), own.documentation()));
+    scalars.chain(aggregates).chain(windows).chain(BOUND_HERE.map(|name| (name, None)))
 }
 
 /// What DataFusion's SQL planner needs for the syntax that the binder leaves to it.

@@ -22,7 +22,7 @@ use crate::error::{Error, Result};
 use file::CatalogFile;
 pub(crate) use functions::{Definition, Function, parse_function};
 use names::fold;
-pub(crate) use names::{NamePart, quote_if_needed, suggestion};
+pub(crate) use names::{NamePart, did_you_mean, quote_if_needed, suggestion};
 pub(crate) use source::Source;
 use unopened::Unopened;
 
@@ -150,8 +150,10 @@ impl Catalog {
     }
 
     pub async fn remove_view(&self, name: &str) -> Result<()> {
-        let view =
-            self.find_view(name).ok_or_else(|| Error::invalid(format!("there is no view named {name}")))?;
+        let view = self.find_view(name).ok_or_else(|| {
+            let hint = did_you_mean(name, self.views().iter().map(|view| view.name.as_str()));
+            Error::invalid(format!("there is no view named {name}{hint}"))
+        })?;
         self.write(move |file| file.delete_view(&view.name)).await?;
         lock(&self.views).remove(&fold(name));
         Ok(())

@@ -42,3 +42,9 @@ pub(crate) fn suggestion<'a, T>(wanted: &str, candidates: impl Iterator<Item = (
         .min_by_key(|(distance, _)| *distance)
         .map(|(_, candidate)| candidate)
 }
+
+/// The end of a message about a name that is not among `names`. It is empty if none is near.
+pub(crate) fn did_you_mean<'a>(wanted: &str, names: impl IntoIterator<Item = &'a str>) -> String {
+    let near = suggestion(wanted, names.into_iter().map(|name| (name, name)));
+    near.map_or_else(String::new, |near| format!("; did you mean {}?", quote_if_needed(near)))
+}

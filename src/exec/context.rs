@@ -38,7 +38,7 @@ pub(crate) struct Statement {
 
 impl Statement {
     pub fn new(settings: Settings) -> Self {
-        let report = Arc::<Report>::default();
+        let report = Report::start();
         Self {
             memory: Memory::new(settings.memory_limit, report.clone()),
             settings,

@@ -6,8 +6,9 @@ use ladle_adapters::{Table, TableKind};
 use ladle_grammar::Name;
 
 use super::name_parts;
-use crate::catalog::{Catalog, Resolved, Source, quote_if_needed, suggestion};
+use crate::catalog::{Catalog, Resolved, Source, did_you_mean};
 use crate::error::{Error, Result};
+use crate::report::Report;
 use crate::statistics::{Analysis, analyze, can_sample};
 use crate::stats::{Choice, Kind, MAX_BUCKETS};
 
@@ -28,7 +29,9 @@ pub(super) async fn run(
         Some(source) => analyze_source(&source, analysis).await?,
         None => {
             let (source, table) = table_named(catalog, name).await?;
-            analyze(&source, &table, &positions(&table, columns, analysis.choice)?, analysis).await?;
+            let (columns, meter) =
+                (positions(&table, columns, analysis.choice)?, Report::start().meter(&source.name));
+            analyze(&source, &table, &columns, analysis, &meter.traffic).await?;
         }
     }
     catalog.save_statistics().await
@@ -72,8 +75,7 @@ pub(super) fn column_named(table: &Table, name: &Name) -> Result<usize> {
             names.join(" or ")
         )));
     }
-    let hint = suggestion(&name.text, columns().map(|(own, _)| (own, own)))
-        .map_or_else(String::new, |own| format!("; did you mean {}?", quote_if_needed(own)));
+    let hint = did_you_mean(&name.text, columns().map(|(own, _)| own));
     Err(Error::invalid(format!("table {} has no column {name}{hint}", table.name.table)))
 }
 
@@ -99,6 +101,7 @@ fn positions(table: &Table, names: &[Name], choice: Choice) -> Result<Vec<usize>
 /// Views and foreign tables are left out, since sampling one can cost as much as reading it. So are
 /// tables off the search path, which on MySQL are those of all other databases.
 async fn analyze_source(source: &Arc<Source>, analysis: Analysis) -> Result<()> {
+    let meter = Report::start().meter(&source.name);
     let listing = source.fresh_listing().await?;
     let stored = |kind| matches!(kind, TableKind::Table | TableKind::MaterializedView);
     for entry in listing.entries() {
@@ -106,7 +109,8 @@ async fn analyze_source(source: &Arc<Source>, analysis: Analysis) -> Result<()> 
             && entry.search_rank.is_some()
             && let Some(table) = source.describe(&entry.name).await?
         {
-            analyze(source, &table, &positions(&table, &[], analysis.choice)?, analysis).await?;
+            analyze(source, &table, &positions(&table, &[], analysis.choice)?, analysis, &meter.traffic)
+                .await?;
         }
     }
     Ok(())

@@ -8,7 +8,7 @@ use ladle_grammar::{Function, Statement};
 use super::describe::sql_type;
 use super::show::text_rows;
 use crate::bind::{Survey, check_function, check_function_name};
-use crate::catalog::{Catalog, Definition, parse_function};
+use crate::catalog::{Catalog, Definition, did_you_mean, parse_function};
 use crate::error::{Error, Result};
 use crate::function::Behavior;
 use crate::result::QueryResult;
@@ -42,7 +42,10 @@ pub(super) async fn create(
 pub(super) async fn remove(catalog: &Catalog, name: &str, if_exists: bool) -> Result<()> {
     match catalog.find_function(name).map(|function| function.definition) {
         None if if_exists => Ok(()),
-        None => Err(Error::invalid(format!("there is no function named {name} that CREATE FUNCTION made"))),
+        None => {
+            let hint = did_you_mean(name, catalog.functions().iter().map(|own| own.name.as_str()));
+            Err(Error::invalid(format!("there is no function named {name} that CREATE FUNCTION made{hint}")))
+        }
         Some(Definition::Rust(_)) => Err(registered(name, "dropped")),
         Some(Definition::Sql(_)) => {
             check_unused(catalog, name, "be dropped")?;

@@ -13,6 +13,7 @@ use ladle_grammar::Name;
 use super::analyze::{column_named, table_named};
 use crate::catalog::Catalog;
 use crate::error::Result;
+use crate::report::Report;
 use crate::result::QueryResult;
 use crate::statistics::{self, Wanted, array_of};
 use crate::stats::{Entry, Origin};
@@ -25,7 +26,8 @@ pub(super) async fn show(catalog: &Catalog, table: &[Name], column: &Name) -> Re
     let (source, table) = table_named(catalog, table).await?;
     let column = column_named(&table, column)?;
     let wanted = Wanted { histograms: vec![column], ..Wanted::default() };
-    let statistics = statistics::load(&source, &table, &wanted, &Arc::default()).await?;
+    let meter = Report::start().meter(&source.name);
+    let statistics = statistics::load(&source, &table, &wanted, &meter.traffic).await?;
     let histogram = &statistics.columns[&column];
     let entries = if statistics.rows > 0.0 { histogram.entries() } else { Vec::new() };
 

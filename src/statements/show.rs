@@ -8,8 +8,8 @@ use futures::future::join_all;
 use ladle_adapters::TableKind;
 use ladle_grammar::Name;
 
-use crate::catalog::Catalog;
-use crate::error::Result;
+use crate::catalog::{Catalog, did_you_mean};
+use crate::error::{Error, Result};
 use crate::result::QueryResult;
 use crate::settings::{SETTINGS, Setting, Settings};
 
@@ -47,7 +47,12 @@ pub(super) fn sources(catalog: &Catalog) -> Result<QueryResult> {
 }
 
 pub(super) fn setting(settings: &Settings, name: &str) -> Result<QueryResult> {
-    let setting = Setting::named(name)?;
+    let setting = Setting::named(name).map_err(|error| {
+        match did_you_mean(name, ["TABLES", "SOURCES", "FUNCTIONS"]) {
+            hint if hint.is_empty() => error,
+            hint => Error::invalid(format!("there is no setting named {name}{hint}")),
+        }
+    })?;
     text_rows([setting.name], &[[Some(setting.get(settings))]])
 }
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use ladle_adapters::{SourceResult, Table};
+use ladle_adapters::{SourceResult, Table, Traffic};
 
 use super::column::{self, Built, Choices};
 use super::size::{Change, Size};
@@ -24,8 +24,9 @@ pub(crate) async fn analyze(
     table: &Arc<Table>,
     columns: &[usize],
     analysis: Analysis,
+    traffic: &Arc<Traffic>,
 ) -> Result<()> {
-    replace(source, table, columns, analysis).await.map_err(|error| source.error(error))
+    replace(source, table, columns, analysis, traffic).await.map_err(|error| source.error(error))
 }
 
 async fn replace(
@@ -33,6 +34,7 @@ async fn replace(
     table: &Arc<Table>,
     columns: &[usize],
     Analysis { at_source, choice }: Analysis,
+    traffic: &Arc<Traffic>,
 ) -> SourceResult<()> {
     if at_source {
         source.adapter.analyze_at_source(table).await?;
@@ -43,7 +45,7 @@ async fn replace(
     columns.iter().for_each(|column| choices.set(table, *column, choice));
 
     let sampled = column::to_sample(table, columns, Some(&catalog), &choices);
-    let mut surveyor = Surveyor::open(source, table, &Arc::default()).await?;
+    let mut surveyor = Surveyor::open(source, table, traffic).await?;
     let mut findings = surveyor.study(&sampled).await?;
     surveyor.count_values(&mut findings).await?;
     drop(surveyor);
