@@ -43,8 +43,8 @@ mod exec;
 mod explain;
 pub mod format;
 mod function;
-mod memory_limit;
 mod inventory;
+mod memory_limit;
 mod optimizer;
 mod plan;
 

@@ -5,9 +5,11 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 
 use ladle::Position;
+use nu_ansi_term::{Color, Style};
 use unicode_width::UnicodeWidthStr;
 
 use crate::format::printable;
+use crate::screen::has_colour;
 use crate::secrets::{hide_passwords, hide_passwords_of_arguments, may_hold_password};
 
 /// How many characters of a long line are shown on each side of the caret.
@@ -17,6 +19,10 @@ const SIGINT: u8 = 2;
 pub enum Failure {
     Ladle(ladle::Error),
     Message(String),
+    /// A message that still lacks the place of its command or statement.
+    Command(String),
+    /// `\q`
+    Quit,
     /// The reader of the results has gone, as `head` does.
     OutputClosed,
     Interrupted,
@@ -37,15 +43,36 @@ impl Failure {
         Self::Message(format!("{attempt}: {error}"))
     }
 
+    pub fn of_stdout(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::BrokenPipe => Self::OutputClosed,
+            _ => Self::io("cannot write to standard output", error),
+        }
+    }
+
+    pub fn unless_quit(self) -> Result<(), Self> {
+        if matches!(self, Self::Quit) { Ok(()) } else { Err(self) }
+    }
+
+    /// For a statement that is not the text before the user's eyes.
+    pub fn without_position(self, sql: &str) -> Self {
+        let Self::Ladle(error) = self else { return self };
+        Self::Command(hide_passwords(&error.to_string(), sql))
+    }
+
     /// Adds the place and the line with a caret, unless the statement may hold a password.
     pub fn in_statement(self, sql: &str, place: &Place) -> Self {
-        let Self::Ladle(error) = self else { return self };
-        let mut message = hide_passwords(&error.to_string(), sql);
-        let at = error.position().map_or(place.start, |within| offset(place.start, within));
-        if let Some(script) = place.script.filter(|_| place.always || error.position().is_some()) {
+        let (message, position) = match self {
+            Self::Ladle(error) => (error.to_string(), error.position()),
+            Self::Command(message) => (message, None),
+            other => return other,
+        };
+        let mut message = hide_passwords(&message, sql);
+        let at = position.map_or(place.start, |within| offset(place.start, within));
+        if let Some(script) = place.script.filter(|_| place.always || position.is_some()) {
             message += &format!("\n --> {script}:{}:{}", at.line, at.column);
         }
-        if let Some(within) = error.position().filter(|_| !may_hold_password(sql)) {
+        if let Some(within) = position.filter(|_| !may_hold_password(sql)) {
             message += &excerpt(sql, within, at.line);
         }
         Self::Message(message)
@@ -55,15 +82,17 @@ impl Failure {
     pub fn report(self) -> ExitCode {
         let message = match self {
             Self::Ladle(error) => error.to_string(),
-            Self::Message(message) => message,
-            Self::OutputClosed => return ExitCode::SUCCESS,
+            Self::Message(message) | Self::Command(message) => message,
+            Self::OutputClosed | Self::Quit => return ExitCode::SUCCESS,
             Self::Interrupted => {
                 note("cancelled");
                 return ExitCode::from(128 + SIGINT);
             }
             Self::Terminated(signal) => return ExitCode::from(128 + signal),
         };
-        note(format_args!("error: {}", hide_passwords_of_arguments(&message)));
+        let message = printable_lines(&hide_passwords_of_arguments(&message));
+        let _ =
+            io::stderr().write_all(format!("{} {message}", painted(Color::Red.bold(), "error:")).as_bytes());
         ExitCode::FAILURE
     }
 }
@@ -83,8 +112,21 @@ impl From<tokio::task::JoinError> for Failure {
 /// Prints on standard error. Unlike `eprintln!`, it does not panic when that is closed, and names or
 /// values from a source cannot send commands to the terminal.
 pub fn note(message: impl Display) {
-    let lines: String = message.to_string().split('\n').map(|line| printable(line) + "\n").collect();
-    let _ = io::stderr().write_all(lines.as_bytes());
+    let _ = io::stderr().write_all(printable_lines(&message.to_string()).as_bytes());
+}
+
+/// Prints one line on standard error, in a style if there are colours.
+pub fn note_in(style: Style, line: &str) {
+    let _ = io::stderr().write_all((painted(style, &printable(line)) + "\n").as_bytes());
+}
+
+/// Each line is ended.
+pub fn printable_lines(text: &str) -> String {
+    text.split('\n').map(|line| printable(line) + "\n").collect()
+}
+
+fn painted(style: Style, text: &str) -> String {
+    if has_colour() { style.paint(text).to_string() } else { text.to_owned() }
 }
 
 /// A position within text that begins at `start`, as one in the whole.

@@ -3,12 +3,17 @@
 //! [`run`] attaches the sources, then hands statements from a [`script`] or the [`repl`] to
 //! [`Shell::run`], which streams each result through a [`format`] to the [`output`].
 
+mod commands;
 mod demo;
 mod failure;
 mod format;
+mod lexer;
+mod login;
+mod lookup;
 mod options;
 mod output;
 mod repl;
+mod screen;
 mod script;
 mod secrets;
 mod shell;
@@ -18,12 +23,11 @@ use std::io::{self, IsTerminal};
 use std::process::ExitCode;
 use std::time::Duration;
 
-use futures::{StreamExt, TryStreamExt, stream};
 use ladle::Engine;
 use tempfile::TempDir;
 
 use failure::{Failure, note};
-use format::{Format, Printer};
+use format::Printer;
 use options::{Input, Options};
 use output::StagedFile;
 use shell::Shell;
@@ -83,7 +87,7 @@ async fn run(options: &Options, interactive: bool, resources: &mut Resources) ->
     } else {
         interruptible(async {
             let (mut shell, staged) = start.await?;
-            run_scripts(&mut shell, options).await?;
+            run_scripts(&mut shell, options).await.or_else(Failure::unless_quit)?;
             if shell.has_printed() {
                 return Ok(staged);
             }
@@ -105,18 +109,12 @@ async fn start(
         resources.engine = Engine::open(path).await?;
     }
     let engine = &resources.engine;
-    // All connect at once, and the first on the command line to fail is the one reported.
-    let attachments = stream::iter(&options.sources).map(|source| engine.attach(&source.name, &source.url));
-    attachments.buffered(usize::MAX).try_collect::<()>().await?;
+    login::attach_all(engine, &options.sources).await?;
     if let Some(scale) = options.demo_scale {
         let directory = resources.demo_directory.insert(demo::directory()?);
         demo::attach(engine, directory.path(), scale).await?;
     }
-
-    let default_null = if interactive && options.format == Format::Table { "NULL" } else { "" };
-    let null = options.null.clone().unwrap_or_else(|| default_null.to_owned());
-    let printer = Printer::new(output, options.format, null);
-    Ok((Shell::new(engine.session(), printer, options.timing), staged))
+    Ok((Shell::new(engine.clone(), Printer::new(output), options, interactive), staged))
 }
 
 async fn run_scripts(shell: &mut Shell, options: &Options) -> Result<(), Failure> {

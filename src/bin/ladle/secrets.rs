@@ -9,7 +9,7 @@ use ladle::adapter::redact_url;
 const QUOTES: [char; 2] = ['\'', '"'];
 
 pub fn may_hold_password(text: &str) -> bool {
-    has_password_keyword(text) || !secret_parts(text).is_empty()
+    has_password_keyword(text) || sets_password(text) || !secret_parts(text).is_empty()
 }
 
 /// `message`, less the passwords that it repeats from `input`.
@@ -59,6 +59,12 @@ fn has_password_keyword(text: &str) -> bool {
     ends.filter_map(|rest| rest.trim_start().strip_prefix('=')).any(|value| !value.starts_with("${"))
 }
 
+/// `CREATE USER` and its like, typed at the wrong prompt.
+fn sets_password(text: &str) -> bool {
+    let text = text.to_ascii_lowercase();
+    ["password '", "identified by"].iter().any(|sign| text.contains(sign))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -74,6 +80,7 @@ mod tests {
             "ATTACH 'postgres:/ann:secret@db' AS crm",
             "ATTACH 'host=db password = secret' AS crm",
             "SELECT 1; -- mysql://ann:secret@db",
+            "ALTER USER ann PASSWORD 'secret';",
         ] {
             assert!(may_hold_password(text), "{text}");
         }

@@ -1,9 +1,11 @@
 //! The `ladle` binary, run as a user would.
 
+mod commands;
 mod copy;
 mod demo;
 mod errors;
 mod output;
+mod repl;
 mod scripts;
 mod signals;
 

@@ -15,7 +15,6 @@ const WIDTH: f64 = 24.0;
 const EIGHTHS: [&str; 8] = ["", "▏", "▎", "▍", "▌", "▋", "▊", "▉"];
 
 pub struct Bars {
-    table: Table,
     schema: SchemaRef,
     /// The column that is drawn.
     drawn: usize,
@@ -23,16 +22,19 @@ pub struct Bars {
 
 impl Bars {
     /// `None` unless the engine has marked a column to be drawn.
-    pub fn new(schema: &Schema, null: &str) -> Option<Self> {
+    pub fn new(schema: &Schema) -> Option<Self> {
         let drawn = schema.fields().iter().position(|field| field.metadata().contains_key("ladle.bars"))?;
         let fields = schema.fields().iter().cloned().chain([Arc::new(Field::new("", DataType::Utf8, true))]);
         let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
-        Some(Self { table: Table::new(schema.clone(), null), schema, drawn })
+        Some(Self { schema, drawn })
     }
-}
 
-impl Encoder for Bars {
-    fn rows(&mut self, batch: &RecordBatch, out: &mut dyn Write) -> io::Result<()> {
+    pub fn schema(&self) -> SchemaRef {
+        self.schema.clone()
+    }
+
+    /// The rows with a column of bars.
+    pub fn draw(&self, batch: &RecordBatch) -> io::Result<RecordBatch> {
         let lengths = batch.column(self.drawn).as_primitive_opt::<Float64Type>();
         let lengths = lengths.ok_or_else(|| io::Error::other("bars are drawn of numbers"))?.values();
         let longest = lengths.iter().copied().fold(0.0, f64::max);
@@ -42,10 +44,16 @@ impl Encoder for Bars {
         });
         let mut columns = batch.columns().to_vec();
         columns.push(Arc::new(StringArray::from_iter_values(bars)));
-        self.table.rows(&RecordBatch::try_new(self.schema.clone(), columns).map_err(io::Error::other)?, out)
+        RecordBatch::try_new(self.schema(), columns).map_err(io::Error::other)
+    }
+}
+
+impl Encoder for (Table, Bars) {
+    fn rows(&mut self, batch: &RecordBatch, out: &mut dyn Write) -> io::Result<()> {
+        self.0.rows(&self.1.draw(batch)?, out)
     }
 
     fn finish(&mut self, out: &mut dyn Write) -> io::Result<()> {
-        self.table.finish(out)
+        self.0.finish(out)
     }
 }

@@ -1,6 +1,8 @@
 //! Printing a result batch by batch, as it arrives: as a table, or in one of the library's file formats.
 
 mod bars;
+mod fitted;
+mod layout;
 mod table;
 
 use std::io::{self, Write};
@@ -12,6 +14,9 @@ use ladle::format::{Options, Writer};
 
 use crate::failure::Failure;
 use crate::output::Output;
+pub use bars::Bars;
+pub use fitted::{Expanded, Fit, Fitted};
+pub use layout::head;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum Format {
@@ -45,7 +50,7 @@ pub enum Event {
 
 /// Turns one result into bytes. Without `finish` it writes no ending, so that a broken-off result does
 /// not pass for a whole one.
-trait Encoder {
+pub trait Encoder {
     fn rows(&mut self, batch: &RecordBatch, out: &mut dyn Write) -> io::Result<()>;
 
     fn finish(&mut self, out: &mut dyn Write) -> io::Result<()>;
@@ -55,12 +60,18 @@ pub struct Printer {
     output: Output,
     format: Format,
     null: String,
+    as_records: bool,
     has_printed: bool,
 }
 
 impl Printer {
-    pub fn new(output: Output, format: Format, null: String) -> Self {
-        Self { output, format, null, has_printed: false }
+    pub fn new(output: Output) -> Self {
+        Self { output, format: Format::Table, null: String::new(), as_records: false, has_printed: false }
+    }
+
+    /// For the results to come.
+    pub fn restyle(&mut self, format: Format, null: String, as_records: bool) {
+        (self.format, self.null, self.as_records) = (format, null, as_records);
     }
 
     pub fn has_printed(&self) -> bool {
@@ -90,7 +101,12 @@ impl Printer {
         if self.has_printed && matches!(self.format, Format::Table | Format::Markdown) {
             out.write_all(b"\n")?;
         }
-        let mut encoder = encoder(self.format, schema, &self.null, is_plan, !self.has_printed)?;
+        let mut encoder = match self.format {
+            Format::Table if self.as_records && !is_plan => {
+                Box::new(Fitted::new(schema, &self.null, Fit::RECORDS))
+            }
+            format => encoder(format, schema, &self.null, is_plan, !self.has_printed)?,
+        };
         for event in events {
             let Event::Rows(batch) = event else {
                 encoder.finish(out)?;
@@ -103,7 +119,7 @@ impl Printer {
     }
 }
 
-fn encoder(
+pub fn encoder(
     format: Format,
     schema: SchemaRef,
     null: &str,
@@ -112,8 +128,8 @@ fn encoder(
 ) -> io::Result<Box<dyn Encoder>> {
     Ok(match format {
         Format::Table if is_plan => Box::new(table::Plan(schema)),
-        Format::Table => match bars::Bars::new(&schema, null) {
-            Some(bars) => Box::new(bars),
+        Format::Table => match Bars::new(&schema) {
+            Some(bars) => Box::new((table::Table::new(bars.schema(), null), bars)),
             None => Box::new(table::Table::new(schema, null)),
         },
         file => {

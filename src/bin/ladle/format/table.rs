@@ -10,7 +10,7 @@ use unicode_width::UnicodeWidthStr;
 use super::{Encoder, printable};
 
 /// Rows are held back until there are this many to measure. Later ones can still widen a column.
-const MEASURED_ROWS: usize = 1_000;
+pub const MEASURED_ROWS: usize = 1_000;
 /// A longer value sticks out, so that one document does not pad every other row to its length.
 const WIDEST_COLUMN: usize = 200;
 
@@ -43,9 +43,8 @@ impl Table {
         out.write_all(text.as_bytes())
     }
 
-    fn rule(&self, [left, middle, right]: [&str; 3]) -> String {
-        let spans: Vec<String> = self.widths.iter().map(|width| "─".repeat(width + 2)).collect();
-        format!("{left}{}{right}\n", spans.join(middle))
+    fn rule(&self, corners: [&str; 3]) -> String {
+        rule(self.widths.iter().copied(), corners)
     }
 
     fn push_row(&self, row: &[String], out: &mut String) {
@@ -66,11 +65,8 @@ impl Encoder for Table {
         for row in 0..batch.num_rows() {
             let mut shown = Vec::with_capacity(columns.len());
             for (cells, width) in columns.iter().zip(&mut self.widths) {
-                let cell = match cells.text(row, &mut buffer)?.map(printable) {
-                    None => self.null.clone(),
-                    Some(text) if text == self.null => format!("\"{text}\""),
-                    Some(text) => text,
-                };
+                let cell = cells.text(row, &mut buffer)?;
+                let cell = cell.map_or_else(|| self.null.clone(), |text| cell_text(text, &self.null));
                 *width = cell.width().min(WIDEST_COLUMN).max(*width);
                 shown.push(cell);
             }
@@ -83,6 +79,17 @@ impl Encoder for Table {
         self.write_held(out)?;
         out.write_all(self.rule(["└", "┴", "┘"]).as_bytes())
     }
+}
+
+/// A value that would read as NULL is put in quotes.
+pub fn cell_text(value: &str, null: &str) -> String {
+    let text = printable(value);
+    if text == null { format!("\"{text}\"") } else { text }
+}
+
+pub fn rule(widths: impl Iterator<Item = usize>, [left, middle, right]: [&str; 3]) -> String {
+    let spans: Vec<String> = widths.map(|width| "─".repeat(width + 2)).collect();
+    format!("{left}{}{right}\n", spans.join(middle))
 }
 
 /// What EXPLAIN returns, as its bare lines.

@@ -35,7 +35,13 @@ fn create_file() -> Option<PathBuf> {
     let mut options = OpenOptions::new();
     #[cfg(unix)]
     std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
-    options.append(true).create(true).open(&path).ok().map(|_| path)
+    options.append(true).create(true).open(&path).ok()?;
+    // It may have been copied from elsewhere. A link to /dev/null is left as it is.
+    #[cfg(unix)]
+    if path.is_file() {
+        fs::set_permissions(&path, std::os::unix::fs::PermissionsExt::from_mode(0o600)).ok()?;
+    }
+    Some(path)
 }
 
 impl History for PrivateHistory {

@@ -1,53 +1,22 @@
 //! The interactive prompt.
 
+mod complete;
 mod editor;
+mod external;
+mod highlight;
 mod history;
 
-use ladle::{Position, split_script};
+use std::io::{self, Write};
 
+use ladle::Position;
+
+use crate::commands::{self, Action, Call};
 use crate::failure::{Failure, Place, note};
+use crate::lexer::is_among;
 use crate::shell::Shell;
 use crate::signals::interruptible;
-use crate::{blocking, demo};
+use crate::{demo, screen};
 use editor::Editor;
-
-const HELP: &str = "\
-A statement ends with a semicolon and may span lines.
-
-  SELECT ... [ORDER BY ...] LIMIT FIRST n [PERCENT];
-  SELECT ... LIMIT SAMPLE n [PERCENT] [REPEATABLE (seed)];
-  EXPLAIN [ANALYZE] SELECT ...;
-  ATTACH 'url' AS name;            DETACH name;
-  SHOW SOURCES;                    SHOW TABLES [FROM source];
-  DESCRIBE source.table;           ANALYZE source.table [AT SOURCE];
-  CREATE VIEW name AS SELECT ...;  DROP VIEW name;
-  SHOW HISTOGRAM source.table.column;
-  CREATE FUNCTION f(x) AS ...;     DROP FUNCTION f;  SHOW FUNCTIONS;
-  SHOW ALL;                        SET name = value;
-
-  help, \\?     Show this text
-  \\q, Ctrl-D   Leave
-  Ctrl-C       Cancel the statement, or clear the line
-  Ctrl-R       Search the history";
-
-/// An entry that is not SQL, and needs no semicolon.
-enum Command {
-    Help,
-    Quit,
-    Unknown,
-}
-
-impl Command {
-    fn of(entry: &str) -> Option<Self> {
-        match entry.trim().trim_end_matches(';').to_lowercase().as_str() {
-            "help" | "\\?" | "\\h" | "\\help" => Some(Self::Help),
-            "quit" | "exit" | "\\q" | "\\quit" => Some(Self::Quit),
-            // The way out also works in the middle of a statement.
-            other if other.ends_with("\n\\q") => Some(Self::Quit),
-            other => other.starts_with('\\').then_some(Self::Unknown),
-        }
-    }
-}
 
 pub async fn run(shell: &mut Shell, is_demo: bool) -> Result<(), Failure> {
     note(format_args!("Ladle {}. Type help for help, or \\q to leave.", env!("CARGO_PKG_VERSION")));
@@ -57,42 +26,90 @@ pub async fn run(shell: &mut Shell, is_demo: bool) -> Result<(), Failure> {
             demo::QUERIES.join(";\n\n") + ";"
         ));
     }
-    let mut editor = Editor::new(if is_demo { &demo::QUERIES } else { &[] });
-    loop {
-        let entry;
-        (entry, editor) = blocking(move || (editor.read(), editor)).await?;
-        let Some(entry) = entry.map_err(|error| Failure::io("cannot read the terminal", error))? else {
-            return Ok(());
-        };
-        match Command::of(&entry) {
-            Some(Command::Quit) => return Ok(()),
-            Some(Command::Help) => note(HELP),
-            Some(Command::Unknown) => note("error: there is no such command; type help for the list"),
-            None => {
-                let outcome = interruptible(run_entry(shell, &entry)).await;
-                match shell.settle().await.and(outcome) {
-                    Ok(()) => {}
-                    Err(Failure::OutputClosed) => return Err(Failure::OutputClosed),
-                    Err(failure) => _ = failure.report(),
-                }
-            }
+    let mut editor = Editor::new(&shell.engine, if is_demo { &demo::QUERIES } else { &[] });
+    while let Some(entry) = editor.read().await? {
+        shell.script_depth = 0;
+        let outcome = take(shell, &mut editor, &entry).await;
+        if matches!(outcome, Err(Failure::Interrupted)) {
+            // The terminal has echoed ^C.
+            let _ = io::stderr()
+                .write_all(if screen::is_capable() { screen::CLEAR_LINE } else { "\n" }.as_bytes());
         }
-    }
-}
-
-async fn run_entry(shell: &mut Shell, entry: &str) -> Result<(), Failure> {
-    for statement in split_script(entry) {
-        let start = Position { line: statement.line, column: statement.column };
-        let place = Place { script: None, start, always: false };
-        match shell
-            .run(statement.text)
-            .await
-            .map_err(|failure| failure.in_statement(statement.text, &place))?
-        {
-            Some(1) => note("1 row"),
-            Some(rows) => note(format_args!("{rows} rows")),
-            None => {}
+        match shell.settle().await.and(outcome) {
+            Ok(()) => {}
+            Err(Failure::Quit) => break,
+            Err(Failure::OutputClosed) => return Err(Failure::OutputClosed),
+            Err(failure) => _ = failure.report(),
         }
     }
     Ok(())
+}
+
+/// Whether Enter hands the entry over, or begins another line of it.
+fn is_complete(entry: &str) -> bool {
+    commands::is_complete(entry) || commands::interruption(entry).is_some() || as_command(entry).is_some()
+}
+
+/// The command for what people type out of habit: `help`, `quit`, and the dot commands of other shells.
+fn as_command(entry: &str) -> Option<String> {
+    let Call { name, argument } = Call::of(entry.trim().trim_end_matches(';'));
+    let command = match name.to_lowercase().as_str() {
+        "help" | ".help" => "h",
+        "quit" | "exit" | ".quit" | ".exit" => "q",
+        ".tables" => "dt",
+        ".schema" => "d",
+        ".databases" => "l",
+        ".mode" => "format",
+        ".read" => "i",
+        ".output" => "o",
+        ".timer" => "timing",
+        other => return other.strip_prefix('.').map(|name| format!("\\{name} {argument}")),
+    };
+    Some(format!("\\{command} {argument}"))
+}
+
+async fn take(shell: &mut Shell, editor: &mut Editor, entry: &str) -> Result<(), Failure> {
+    let entry = &as_command(entry).unwrap_or_else(|| entry.to_owned());
+    let (draft, call) = match commands::interruption(entry).filter(|_| !commands::is_complete(entry)) {
+        Some((draft, call)) => (Some(draft), call),
+        None => (None, Call::of(entry.trim().trim_end_matches(';'))),
+    };
+    match (call.action(), draft) {
+        (Some(Action::Edit), _) => {
+            let last = shell.last_statement.as_ref().map(|sql| format!("{sql};"));
+            let before = draft.map(str::to_owned).or(last).unwrap_or_default();
+            // Should the editor fail, nothing that was typed is lost.
+            editor.resume(draft.unwrap_or_default());
+            let after = external::edit(call.path(), before.trim_end()).await?;
+            if after == before.trim_end() || !is_complete(&after) {
+                editor.resume(&after);
+                return Ok(());
+            }
+            editor.resume("");
+            editor.enter(&after);
+            run_entry(shell, editor, &after).await
+        }
+        (Some(Action::Reset), Some(_)) => Ok(()),
+        // As in psql, the statement can go on after the command.
+        (_, Some(draft)) => {
+            editor.resume(draft);
+            interruptible(commands::run(shell, call)).await
+        }
+        (_, None) => run_entry(shell, editor, entry).await,
+    }
+}
+
+async fn run_entry(shell: &mut Shell, editor: &Editor, entry: &str) -> Result<(), Failure> {
+    let run_all = async {
+        for piece in commands::split(entry) {
+            if !is_among(Call::of(piece.text).name, "SELECT WITH EXPLAIN") {
+                editor.doubt_names();
+            }
+            let start = Position { line: piece.line, column: piece.column };
+            let place = Place { script: None, start, always: false };
+            shell.run(piece.text).await.map_err(|failure| failure.in_statement(piece.text, &place))?;
+        }
+        Ok(())
+    };
+    interruptible(run_all).await
 }

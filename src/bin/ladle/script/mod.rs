@@ -4,9 +4,10 @@ mod decode;
 
 use std::io::{self, Read};
 
-use ladle::{Position, is_complete, split_script};
+use ladle::Position;
 
 use crate::blocking;
+use crate::commands::{is_complete, split};
 use crate::failure::{Failure, Place, offset};
 use crate::options::Input;
 use crate::shell::Shell;
@@ -19,7 +20,7 @@ const START: Position = Position { line: 1, column: 1 };
 pub async fn run(shell: &mut Shell, input: &Input) -> Result<usize, Failure> {
     match input {
         Input::Command(sql, number) => {
-            let mut script = Script::new(format!("<command {number}>"), split_script(sql).len() > 1);
+            let mut script = Script::new(format!("<command {number}>"), split(sql).len() > 1);
             script.advance(shell, sql, true).await
         }
         Input::File(path) => {
@@ -80,10 +81,10 @@ impl Script {
     /// Takes more whole lines, and runs the statements that are now complete.
     async fn advance(&mut self, shell: &mut Shell, lines: &str, at_end: bool) -> Result<usize, Failure> {
         self.pending.push_str(lines);
-        if !at_end && !lines.contains(';') {
+        if !at_end && !lines.contains([';', '\\']) {
             return Ok(0);
         }
-        let mut statements = split_script(&self.pending);
+        let mut statements = split(&self.pending);
         let unfinished = if at_end || is_complete(&self.pending) { None } else { statements.pop() };
         for statement in &statements {
             let start = offset(self.start, Position { line: statement.line, column: statement.column });
