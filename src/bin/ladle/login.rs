@@ -1,6 +1,7 @@
 //! Asking at the terminal for a password that a source wants and that nothing supplied.
 
 use std::io::{self, IsTerminal};
+use std::sync::Mutex;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use ladle::adapter::redact_url;
@@ -11,6 +12,9 @@ use crate::failure::Failure;
 use crate::format::printable;
 use crate::options::NamedSource;
 use crate::{blocking, lookup};
+
+/// Held while a password is read.
+static ASKING: Mutex<()> = Mutex::new(());
 
 /// What is left to do once a password has been taken.
 pub enum Next {
@@ -51,6 +55,12 @@ pub async fn recover(engine: &Engine, sql: &str, error: Error) -> Result<Next, F
     Err(error.into())
 }
 
+/// A question that Ctrl-C cancelled restores the terminal a moment later, which would undo the line
+/// editor's settings.
+pub fn wait_for_terminal() {
+    drop(ASKING.lock());
+}
+
 /// A wrong password, or a user who may not connect at all, is an error as it is.
 fn can_ask(error: &Error) -> bool {
     let message = error.to_string();
@@ -64,11 +74,14 @@ fn can_ask(error: &Error) -> bool {
 
 async fn ask_and_attach(engine: &Engine, name: &str, url: &str) -> Result<(), Failure> {
     let question = printable(&format!("Password for {name} ({}): ", redact_url(url)));
-    let password =
-        blocking(|| rpassword::prompt_password(question)).await?.map_err(|error| match error.kind() {
-            io::ErrorKind::Interrupted | io::ErrorKind::UnexpectedEof => Failure::Interrupted,
-            _ => Failure::io("cannot read the password", error),
-        })?;
+    let ask = || {
+        let _asking = ASKING.lock();
+        rpassword::prompt_password(question)
+    };
+    let password = blocking(ask).await?.map_err(|error| match error.kind() {
+        io::ErrorKind::Interrupted | io::ErrorKind::UnexpectedEof => Failure::Interrupted,
+        _ => Failure::io("cannot read the password", error),
+    })?;
     // Not an error of the statement, which would ask again.
     let attached = engine.attach(name, &with_password(url, &password)).await;
     attached.map_err(|error| Failure::Command(error.to_string()))

@@ -19,7 +19,7 @@ use super::highlight::Colours;
 use super::history::PrivateHistory;
 use super::is_complete;
 use crate::failure::{Failure, printable_lines};
-use crate::{blocking, screen};
+use crate::{blocking, login, screen};
 
 const PROMPT: &str = "ladle> ";
 const CONTINUATION: &str = "  ...> ";
@@ -73,6 +73,7 @@ impl Editor {
         while let Some(mut editor) = self.reedline.take() {
             let draft = std::mem::take(&mut self.draft);
             let (signal, editor) = blocking(move || {
+                login::wait_for_terminal();
                 if !draft.is_empty() {
                     editor.run_edit_commands(&[EditCommand::InsertString(draft)]);
                 }
