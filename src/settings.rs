@@ -147,9 +147,8 @@ impl Setting {
     pub fn named(name: &str) -> Result<&'static Self> {
         SETTINGS.iter().find(|setting| setting.name.eq_ignore_ascii_case(name)).ok_or_else(|| {
             let names: Vec<&str> = SETTINGS.iter().map(|setting| setting.name).collect();
-            let hint = Some(did_you_mean(name, names.iter().copied())).filter(|hint| !hint.is_empty());
-            let hint = hint.unwrap_or_else(|| format!("; the settings are {}", names.join(", ")));
-            Error::invalid(format!("there is no setting named {name}{hint}"))
+            let (all, hint) = (names.join(", "), did_you_mean(name, names));
+            Error::invalid(format!("there is no setting named {name}; the settings are {all}{hint}"))
         })
     }
 
