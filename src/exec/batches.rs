@@ -4,8 +4,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, UInt32Array};
-use arrow::compute::{cast, concat_batches, take_arrays};
-use arrow::datatypes::{Schema, SchemaRef};
+use arrow::compute::{cast, concat_batches, interleave_record_batch, take_arrays};
+use arrow::datatypes::{Field, Schema, SchemaRef};
 use arrow::record_batch::{RecordBatch, RecordBatchOptions};
 use arrow::row::{RowConverter, Rows, SortField};
 use futures::TryStreamExt;
@@ -58,6 +58,21 @@ pub(super) fn arrays(batch: &RecordBatch, columns: &[ColumnId]) -> Result<Vec<Ar
 /// The rows at these positions; a NULL position gives a row of NULLs.
 pub(super) fn take(batch: &RecordBatch, positions: &UInt32Array) -> Result<RecordBatch> {
     assemble(batch.schema(), take_arrays(batch.columns(), positions, None)?, positions.len())
+}
+
+/// The rows at these places, each a batch and a row in it. There must be a batch.
+pub(super) fn gather(batches: &[RecordBatch], places: &[(usize, usize)]) -> Result<RecordBatch> {
+    if batches[0].num_columns() == 0 {
+        return assemble(batches[0].schema(), Vec::new(), places.len());
+    }
+    Ok(interleave_record_batch(&batches.iter().collect::<Vec<_>>(), places)?)
+}
+
+/// Adds a column for an operator's own use. It has no id, so `select` drops it.
+pub(super) fn with_column(batch: &RecordBatch, name: &str, array: ArrayRef) -> Result<RecordBatch> {
+    let schema = Schema::new(vec![Field::new(name, array.data_type().clone(), true)]);
+    let rows = batch.num_rows();
+    side_by_side(&[batch.clone(), assemble(Arc::new(schema), vec![array], rows)?], rows)
 }
 
 /// The columns of several batches that have `rows` rows each.

@@ -101,6 +101,10 @@ impl Context {
 pub(super) struct Compiled(Vec<Arc<dyn PhysicalExpr>>);
 
 impl Compiled {
+    pub fn of(exprs: Vec<Arc<dyn PhysicalExpr>>) -> Self {
+        Self(exprs)
+    }
+
     pub fn evaluate(&self, batch: &RecordBatch) -> Result<Vec<ArrayRef>> {
         self.0
             .iter()

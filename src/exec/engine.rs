@@ -1,9 +1,9 @@
-//! The ordinary operators, which DataFusion supplies: hash join, aggregation, sort, windows.
+//! The ordinary operators, which DataFusion plans: a hash join that fits in memory, aggregation, windows.
 //!
 //! Each run plans one small DataFusion plan whose leaves are our own streams.
 
 use std::fmt;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use arrow::datatypes::SchemaRef;
 use datafusion::catalog::streaming::StreamingTable;
@@ -12,7 +12,7 @@ use datafusion::common::{JoinConstraint, JoinType, NullEquality};
 use datafusion::datasource::provider_as_source;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::logical_expr::utils::conjunction;
-use datafusion::logical_expr::{self as logical, Expr, LogicalPlan, SortExpr};
+use datafusion::logical_expr::{self as logical, Expr, LogicalPlan};
 use datafusion::physical_plan::execute_stream;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::streaming::PartitionStream;
@@ -20,14 +20,22 @@ use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::batches::assemble;
-use super::{Batches, Context, Request, Task, execute, relabel, select};
+use super::memory::{Reservation, lock};
+use super::{Batches, Context, Request, Task, budgeted, execute, memory_pool, relabel, select};
 use crate::error::{EngineResult, Error, Result};
 use crate::plan::{ColumnId, InputSlot, Join, JoinKind};
 use crate::semantics::{canonical, with_ordered_extremes};
 
-pub(super) async fn hash_join(task: &Task, join: &Join, build_left: bool) -> Result<()> {
-    // DataFusion builds on its left input, and knows NOT IN only that way round.
-    let swap = !build_left && join.kind != JoinKind::NotIn;
+/// The caller has reserved the memory for `build`.
+pub(super) fn hash_join(
+    task: &Task,
+    join: &Join,
+    build_left: bool,
+    build: Batches,
+    probe: Batches,
+) -> Result<Batches> {
+    // DataFusion builds on its left input.
+    let swap = !build_left;
     let pick = |plain, swapped| if swap { swapped } else { plain };
     let join_type = match join.kind {
         JoinKind::Inner => JoinType::Inner,
@@ -54,8 +62,8 @@ pub(super) async fn hash_join(task: &Task, join: &Join, build_left: bool) -> Res
         if join.nulls_match { NullEquality::NullEqualsNull } else { NullEquality::NullEqualsNothing },
         join.kind == JoinKind::NotIn,
     );
-    let inputs = vec![opener(task, 0, left), opener(task, 1, right)];
-    task.forward(run(&task.cx, LogicalPlan::Join(plan.lift()?), inputs, &output)).await
+    let inputs = if swap { vec![once(probe), once(build)] } else { vec![once(build), once(probe)] };
+    Ok(run(&task.cx, LogicalPlan::Join(plan.lift()?), inputs, &output, None))
 }
 
 pub(super) async fn aggregate(
@@ -74,23 +82,7 @@ pub(super) async fn aggregate(
     let plan = logical::Aggregate::try_new(slot(task, 0)?, named(groups), calls).lift()?;
     let inputs = vec![opener(task, 0, &task.plan.input().columns)];
     let output = task.plan.node.columns(&task.plan.inputs);
-    task.forward(run(&task.cx, LogicalPlan::Aggregate(plan), inputs, &output)).await
-}
-
-/// Sorts batches of the task's first input. With `keep` it holds only that many rows, in a heap.
-pub(super) fn sorted(task: &Task, input: Batches, order: &[SortExpr], keep: Option<usize>) -> Batches {
-    let input = Mutex::new(Some(input));
-    let open: Opener = Arc::new(move || {
-        let input = input.lock().unwrap_or_else(PoisonError::into_inner).take();
-        input.unwrap_or_else(|| failed(Error::internal("a sort read its input twice")))
-    });
-    match slot(task, 0) {
-        Ok(input) => {
-            let plan = LogicalPlan::Sort(logical::Sort { expr: order.to_vec(), input, fetch: keep });
-            run(&task.cx, plan, vec![open], &task.plan.input().columns)
-        }
-        Err(error) => failed(error),
-    }
+    task.forward(run(&task.cx, LogicalPlan::Aggregate(plan), inputs, &output, Some(task.reserve()))).await
 }
 
 pub(super) async fn template(
@@ -100,7 +92,7 @@ pub(super) async fn template(
     output: &[ColumnId],
 ) -> Result<()> {
     let inputs = input_columns.iter().enumerate().map(|(i, columns)| opener(task, i, columns)).collect();
-    task.forward(run(&task.cx, template.clone(), inputs, output)).await
+    task.forward(run(&task.cx, template.clone(), inputs, output, Some(task.reserve()))).await
 }
 
 /// Starts an input. A recursive query does so once per step.
@@ -115,6 +107,13 @@ fn opener(task: &Task, position: usize, columns: &[ColumnId]) -> Opener {
     })
 }
 
+fn once(input: Batches) -> Opener {
+    let input = Mutex::new(Some(input));
+    Arc::new(move || {
+        lock(&input).take().unwrap_or_else(|| failed(Error::internal("a join read its input twice")))
+    })
+}
+
 fn slot(task: &Task, position: usize) -> Result<Arc<LogicalPlan>> {
     let schema = task.cx.logical_schema(&task.plan.inputs[position].columns)?;
     Ok(Arc::new(InputSlot::scan(position, Arc::new(schema))))
@@ -124,14 +123,25 @@ fn failed(error: Error) -> Batches {
     stream::once(async { Err(error) }).boxed()
 }
 
-fn run(cx: &Context, template: LogicalPlan, inputs: Vec<Opener>, output: &[ColumnId]) -> Batches {
+/// Without `memory`, the plan is left as DataFusion makes it, and nothing is counted.
+fn run(
+    cx: &Context,
+    template: LogicalPlan,
+    inputs: Vec<Opener>,
+    output: &[ColumnId],
+    memory: Option<Reservation>,
+) -> Batches {
     let (state, schema) = (cx.state.clone(), cx.columns.schema(output));
     let start = async move {
-        let only_moves_rows = matches!(template, LogicalPlan::Join(_) | LogicalPlan::Sort(_));
+        let only_moves_rows = matches!(template, LogicalPlan::Join(_));
+        let filters_windows = template.exists(|node| Ok(has_filtered_window(node))).lift()?;
         let plan = plug_in(template, &inputs)?;
-        let plan =
+        let mut plan =
             DefaultPhysicalPlanner::default().create_physical_plan(&plan, state.as_ref()).await.lift()?;
-        let batches = execute_stream(plan, state.task_ctx()).lift()?;
+        if let Some(memory) = &memory {
+            plan = budgeted::with_own_operators(plan, filters_windows, memory.another())?;
+        }
+        let batches = execute_stream(plan, memory_pool::task_context(&state, memory)?).lift()?;
         Ok::<_, Error>(batches.map(move |batch| {
             let batch = relabel(&batch.lift()?, &schema)?;
             if only_moves_rows {
@@ -141,6 +151,12 @@ fn run(cx: &Context, template: LogicalPlan, inputs: Vec<Opener>, output: &[Colum
         }))
     };
     stream::once(start).try_flatten().boxed()
+}
+
+fn has_filtered_window(node: &LogicalPlan) -> bool {
+    let is_filtered =
+        |part: &Expr| Ok(matches!(part, Expr::WindowFunction(call) if call.params.filter.is_some()));
+    matches!(node, LogicalPlan::Window(window) if window.window_expr.iter().any(|call| call.exists(is_filtered).unwrap_or(true)))
 }
 
 fn plug_in(template: LogicalPlan, inputs: &[Opener]) -> Result<LogicalPlan> {

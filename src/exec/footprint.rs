@@ -3,11 +3,15 @@
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, GenericListArray, OffsetSizeTrait, UInt32Array};
-use arrow::datatypes::DataType;
+use arrow::compute::concat_batches;
+use arrow::datatypes::{DataType, SchemaRef};
 use arrow::record_batch::RecordBatch;
 use datafusion::common::utils::memory::get_record_batch_memory_size;
+use futures::TryStreamExt;
 
+use super::Batches;
 use super::batches::{assemble, take};
+use super::memory::Reservation;
 use crate::error::Result;
 
 /// The bookkeeping of one array, which matters where batches have few rows.
@@ -28,6 +32,22 @@ pub(super) fn compact(batch: RecordBatch) -> Result<(RecordBatch, usize)> {
     }
     let rows = UInt32Array::from_iter_values(0..batch.num_rows() as u32);
     Ok((without_unused_text(&take(&batch, &rows)?)?, values + overhead))
+}
+
+/// All rows as one batch, if `memory` has room for them, a copy and `row_bytes` more for each.
+pub(super) async fn collect_within(
+    mut batches: Batches,
+    schema: &SchemaRef,
+    row_bytes: usize,
+    memory: &mut Reservation,
+) -> Result<RecordBatch> {
+    let mut held = Vec::new();
+    while let Some(batch) = batches.try_next().await? {
+        let (batch, bytes) = compact(batch)?;
+        memory.require(2 * bytes + row_bytes * batch.num_rows(), "the rows that are needed all at once")?;
+        held.push(batch);
+    }
+    Ok(concat_batches(schema, &held)?)
 }
 
 /// Views of text share their buffers with the array that they were taken from.

@@ -10,10 +10,11 @@ use std::sync::Arc;
 use arrow::array::{BooleanArray, UInt32Array};
 use arrow::compute::{concat_batches, filter_record_batch};
 use arrow::record_batch::RecordBatch;
-use futures::{StreamExt, TryStreamExt};
+use futures::{StreamExt, TryStreamExt, stream};
 
-use super::batches::{BATCH_ROWS, assemble, collect, side_by_side, take};
+use super::batches::{BATCH_ROWS, assemble, side_by_side, take};
 use super::context::{Compiled, Condition};
+use super::hash_join::{PortionBudget, RightInput};
 use super::hash_table::{HashTable, Keyed};
 use super::key_batch::KeyBatch;
 use super::{Batches, Request, Task};
@@ -25,7 +26,12 @@ const MAX_BATCH: usize = 1 << 19;
 
 pub(super) async fn run(task: &Task, join: &Join, streaming: &Streaming) -> Result<()> {
     let joiner = Joiner::new(task, join, streaming.keep_order)?;
-    let mut left = Portions { input: task.input(0).fuse().boxed(), held: None, ended: false };
+    let mut left = Portions {
+        input: task.input(0).fuse().boxed(),
+        held: None,
+        ended: false,
+        budget: PortionBudget::new(task),
+    };
     let mut size = streaming.first_batch.clamp(1, MAX_BATCH);
     let mut spent = 0.0;
     // Under a limit the next left rows may cost a restart, so only those at hand are taken.
@@ -65,7 +71,11 @@ async fn scan_for_the_rest(
     if left.ended {
         return joiner.join_one(batch, right).await.map(drop);
     }
-    let table = joiner.right_table(right).await?;
+    let (rows, _memory) = match RightInput::read(task, joiner.join, right).await? {
+        RightInput::Held(rows, memory) => (rows, memory),
+        RightInput::Spilled(right) => return right.join(task, left.rest_from(batch.batch)).await,
+    };
+    let table = joiner.right_table(rows)?;
     joiner.probe_with_left(&table, &batch).await?;
     while let Some(batch) = left.next(BATCH_ROWS, false).await? {
         joiner.probe_with_left(&table, &joiner.keyed(batch, &joiner.left_keys)?).await?;
@@ -79,12 +89,14 @@ struct Portions {
     held: Option<RecordBatch>,
     /// Whether the last portion has been handed out.
     ended: bool,
+    budget: PortionBudget,
 }
 
 impl Portions {
-    /// Up to `size` rows. Unless `fill` is set, it pulls its input only when it holds no row at all.
+    /// Up to `size` rows, as memory allows. Unless `fill` is set, it pulls its input only when it holds no row at all.
     async fn next(&mut self, size: usize, fill: bool) -> Result<Option<RecordBatch>> {
         let (mut parts, mut rows) = (Vec::new(), 0);
+        self.budget.start_portion();
         while rows < size && (fill || rows == 0) {
             let batch = match self.held.take() {
                 Some(held) => Some(held),
@@ -94,12 +106,20 @@ impl Portions {
                 self.ended = true;
                 break;
             };
-            let taken = batch.num_rows().min(size - rows);
+            let taken = self.budget.admit(&batch, batch.num_rows().min(size - rows));
             self.held = (taken < batch.num_rows()).then(|| batch.slice(taken, batch.num_rows() - taken));
             parts.push(batch.slice(0, taken));
             rows += taken;
+            if self.held.is_some() {
+                break;
+            }
         }
         Ok(parts.first().map(|first| concat_batches(first.schema_ref(), &parts)).transpose()?)
+    }
+
+    /// The portion that was handed out last, and all after it.
+    fn rest_from(self, last: RecordBatch) -> Batches {
+        stream::iter(std::iter::once(last).chain(self.held)).map(Ok).chain(self.input).boxed()
     }
 }
 
@@ -130,17 +150,23 @@ impl<'a> Joiner<'a> {
         Keyed::new(batch, &keys, self.join.nulls_match)
     }
 
-    async fn right_table(&self, right: Batches) -> Result<HashTable> {
-        let schema = self.task.cx.columns.schema(&self.task.plan.inputs[1].columns);
-        Ok(HashTable::new(self.keyed(collect(right, &schema).await?, &self.right_keys)?))
+    fn right_table(&self, rows: RecordBatch) -> Result<HashTable> {
+        Ok(HashTable::new(self.keyed(rows, &self.right_keys)?))
     }
 
     /// Joins one left batch with all of `right`, and returns how many rows that had.
     async fn join_one(&self, left: Keyed, mut right: Batches) -> Result<usize> {
         if self.keep_order || self.join.kind != JoinKind::Inner {
-            let table = self.right_table(right).await?;
-            self.probe_with_left(&table, &left).await?;
-            return Ok(table.rows.batch.num_rows());
+            return match RightInput::read(self.task, self.join, right).await? {
+                RightInput::Held(rows, _memory) => {
+                    let table = self.right_table(rows)?;
+                    self.probe_with_left(&table, &left).await?;
+                    Ok(table.rows.batch.num_rows())
+                }
+                RightInput::Spilled(right) => {
+                    right.join(self.task, stream::iter([Ok(left.batch)]).boxed()).await.map(|()| right.rows)
+                }
+            };
         }
         // The right rows stream past, so a limit above can end a key's huge group early.
         let (table, mut fetched) = (HashTable::new(left), 0);

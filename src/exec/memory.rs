@@ -7,6 +7,8 @@
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use datafusion::logical_expr::Expr;
+
 use super::Task;
 use super::batches::BATCH_ROWS;
 use crate::error::{Error, ErrorKind, Result};
@@ -54,17 +56,29 @@ impl Memory {
     }
 
     fn ledger(&self) -> MutexGuard<'_, Ledger> {
-        self.ledger.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.ledger)
     }
+}
+
+pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// How many reservations with a share a node has at one time.
 fn holders_in(plan: &Plan) -> usize {
     match &plan.node {
         Node::Join(join) => join.streaming().map_or(1, |streaming| 2 + usize::from(streaming.keep_order)),
-        Node::Aggregate { .. } | Node::Sort(_) | Node::SortStop { .. } => 1,
-        Node::GroupSampleJoin { .. } | Node::CountCells { .. } => 1,
-        Node::RankJoin(_) | Node::Restart | Node::Reservoir { .. } | Node::Engine { .. } => 2,
+        Node::Aggregate { aggregates, .. } => {
+            let is_distinct =
+                |call: &Expr| matches!(call, Expr::AggregateFunction(call) if call.params.distinct);
+            1 + aggregates.iter().filter(|(_, call)| is_distinct(call)).count()
+        }
+        Node::GroupSampleJoin { space, .. } | Node::CountCells { space, .. } => {
+            1 + space.branches.iter().map(|branch| branch.members.len()).sum::<usize>()
+        }
+        Node::Sort(_) | Node::SortStop { .. } => 1,
+        Node::RankJoin(_) | Node::Reservoir { .. } | Node::Engine { .. } => 2,
+        Node::Restart => 3,
         _ => 0,
     }
 }

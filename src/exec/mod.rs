@@ -5,16 +5,22 @@
 //! to the query at the source. A node can be executed again with another [`Request`]: that is how
 //! restarts, key batches and draws get more rows.
 
+mod aggregate;
 mod batches;
+mod budgeted;
 mod context;
 mod engine;
 mod footprint;
+mod hash_join;
 mod hash_table;
+mod kept_rows;
 mod key_batch;
 mod key_ship_join;
-#[allow(dead_code)]
 mod memory;
+mod memory_pool;
 mod merge;
+mod partition;
+mod passed_rows;
 mod percent;
 mod proofs;
 mod ramj;
@@ -26,12 +32,13 @@ mod sample;
 mod scan;
 mod series;
 mod snapshot;
+mod sort;
 mod sort_stop;
-#[allow(dead_code)]
 mod spill;
 mod spool;
 mod stop;
 mod union;
+mod window;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -87,12 +94,12 @@ async fn run(task: &Task) -> Result<()> {
         Node::Shared { id, columns } => Box::pin(rows::shared(task, *id, columns)),
         Node::Drawn { .. } => Box::pin(rows::drawn(task)),
         Node::Join(join) => match &join.method {
-            JoinMethod::Hash { build_left } => Box::pin(engine::hash_join(task, join, *build_left)),
+            JoinMethod::Hash { build_left } => Box::pin(hash_join::run(task, join, *build_left)),
             JoinMethod::Stream(streaming) => Box::pin(key_ship_join::run(task, join, streaming)),
             JoinMethod::Ramj(ramj) => Box::pin(ramj::run(task, join, ramj)),
         },
         Node::Aggregate { groups, aggregates } => Box::pin(engine::aggregate(task, groups, aggregates)),
-        Node::Sort(order) => Box::pin(task.forward(engine::sorted(task, task.input(0), order, None))),
+        Node::Sort(order) => Box::pin(sort::run(task, order)),
         Node::Engine { template, input_columns, output } => {
             Box::pin(engine::template(task, template, input_columns, output))
         }

@@ -1,17 +1,14 @@
 //! Samples of whatever streams past: the way for plans that have no cells to draw from.
 
-use arrow::array::{BooleanArray, UInt32Array};
-use arrow::compute::{filter_record_batch, interleave_record_batch};
-use arrow::datatypes::SchemaRef;
-use arrow::record_batch::RecordBatch;
+use arrow::array::BooleanArray;
+use arrow::compute::filter_record_batch;
 use futures::TryStreamExt;
 use rand::RngExt;
 use rand::distr::Open01;
-use rand::seq::SliceRandom;
 
-use super::batches::{BATCH_ROWS, assemble, take};
+use super::kept_rows::Kept;
 use super::sample::{Random, generator};
-use super::{Batches, Task, engine};
+use super::{Batches, Task, sort};
 use crate::error::Result;
 use crate::plan::RowLimit;
 
@@ -26,6 +23,13 @@ pub(super) async fn run(task: &Task, size: RowLimit, seed: Option<u64>) -> Resul
         RowLimit::Percent { id, .. } => statement.percents.get(&id).and_then(|settled| settled.population),
         RowLimit::Rows(_) => None,
     };
+    // Whether positions are drawn beforehand decides what a seed picks, so it rests on the limit alone.
+    let mut positions = task.reserve();
+    let population =
+        population.filter(|&rows| Picker::sequential_bytes(wanted, rows) <= positions.limit() / 8);
+    if let Some(population) = population {
+        positions.resize(Picker::sequential_bytes(wanted, population).min(positions.room()));
+    }
     let mut picker = match population {
         Some(population) => Picker::sequential(wanted, population, &mut random),
         None => Picker::reservoir(wanted),
@@ -33,26 +37,23 @@ pub(super) async fn run(task: &Task, size: RowLimit, seed: Option<u64>) -> Resul
     if population.is_some() {
         task.plan.actual.note("sequential, as the size is known");
     }
-    let mut kept = Kept::new(task.cx.columns.schema(&task.plan.input().columns));
-    let (mut input, mut passed) = (steady_input(task, seed), 0);
+    let mut kept = Kept::new(task.reserve(), seed);
+    let (mut input, mut passed) = (steady_input(task, seed)?, 0);
     while !picker.is_done()
         && let Some(batch) = input.try_next().await?
     {
         let end = passed + batch.num_rows() as u64;
         let picks = std::iter::from_fn(|| picker.next_before(end, &mut random));
-        kept.add(&batch, picks.map(|(position, slot)| ((position - passed) as u32, slot as usize)))?;
+        let picks = picks.map(|(position, slot)| ((position - passed) as u32, slot as usize)).collect();
+        kept.add(&batch, picks).await?;
         passed = end;
     }
     drop(input);
-    kept.slots.shuffle(&mut random);
-    for slots in kept.slots.chunks(BATCH_ROWS) {
-        task.emit(kept.gather(slots)?).await?;
-    }
-    Ok(())
+    task.forward(kept.finish(&mut random)).await
 }
 
 pub(super) async fn bernoulli(task: &Task, chance: f64, seed: Option<u64>) -> Result<()> {
-    let (mut input, mut random) = (steady_input(task, seed), generator(seed));
+    let (mut input, mut random) = (steady_input(task, seed)?, generator(seed));
     while let Some(batch) = input.try_next().await? {
         let kept: BooleanArray =
             (0..batch.num_rows()).map(|_| Some(random.random::<f64>() < chance)).collect();
@@ -62,12 +63,12 @@ pub(super) async fn bernoulli(task: &Task, chance: f64, seed: Option<u64>) -> Re
 }
 
 /// A seed gives the same rows only if they arrive in the same order, which no source promises.
-fn steady_input(task: &Task, seed: Option<u64>) -> Batches {
+fn steady_input(task: &Task, seed: Option<u64>) -> Result<Batches> {
     let order: Vec<_> = task.plan.input().columns.iter().map(|id| id.expr().sort(true, false)).collect();
     if seed.is_none() || order.is_empty() {
-        task.input(0)
+        Ok(task.input(0))
     } else {
-        engine::sorted(task, task.input(0), &order, None)
+        sort::sorted(task, task.input(0), &order, None)
     }
 }
 
@@ -85,6 +86,13 @@ impl Picker {
         let mut positions: Vec<u64> = picked.into_iter().map(|position| position as u64).collect();
         positions.sort_unstable_by(|a, b| b.cmp(a));
         Self::Sequential { positions, filled: 0 }
+    }
+
+    /// The positions, and a list of the population where that is the quicker way to draw them.
+    fn sequential_bytes(size: u64, population: u64) -> usize {
+        let size = size.min(population);
+        let listed = population.min(size.saturating_mul(400));
+        size.saturating_mul(16).saturating_add(listed.saturating_mul(4)).try_into().unwrap_or(usize::MAX)
     }
 
     fn reservoir(size: u64) -> Self {
@@ -115,51 +123,5 @@ impl Picker {
                 Some((position, slot))
             }
         }
-    }
-}
-
-/// The rows of the sample so far. It grows with the rows seen, never with the size asked for.
-struct Kept {
-    schema: SchemaRef,
-    batches: Vec<RecordBatch>,
-    stored_rows: usize,
-    /// For each slot, a batch and a row in it.
-    slots: Vec<(usize, usize)>,
-}
-
-impl Kept {
-    fn new(schema: SchemaRef) -> Self {
-        Self { schema, batches: Vec::new(), stored_rows: 0, slots: Vec::new() }
-    }
-
-    /// Copies the picked rows, so that the rest of `batch` can be freed.
-    fn add(&mut self, batch: &RecordBatch, picks: impl Iterator<Item = (u32, usize)>) -> Result<()> {
-        let mut rows = Vec::new();
-        for (row, slot) in picks {
-            let place = (self.batches.len(), rows.len());
-            match self.slots.get_mut(slot) {
-                Some(replaced) => *replaced = place,
-                None => self.slots.push(place),
-            }
-            rows.push(row);
-        }
-        if !rows.is_empty() {
-            self.stored_rows += rows.len();
-            self.batches.push(take(batch, &UInt32Array::from(rows))?);
-        }
-        if self.stored_rows > 2 * self.slots.len() + BATCH_ROWS {
-            self.batches =
-                self.slots.chunks(BATCH_ROWS).map(|slots| self.gather(slots)).collect::<Result<_>>()?;
-            self.slots = (0..self.slots.len()).map(|slot| (slot / BATCH_ROWS, slot % BATCH_ROWS)).collect();
-            self.stored_rows = self.slots.len();
-        }
-        Ok(())
-    }
-
-    fn gather(&self, slots: &[(usize, usize)]) -> Result<RecordBatch> {
-        if self.schema.fields().is_empty() {
-            return assemble(self.schema.clone(), Vec::new(), slots.len());
-        }
-        Ok(interleave_record_batch(&self.batches.iter().collect::<Vec<_>>(), slots)?)
     }
 }

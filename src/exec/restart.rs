@@ -6,15 +6,16 @@
 //! starts from the top, and the rows already passed on are subtracted as a multiset, which keeps
 //! duplicates apart without needing a key.
 
-use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
-use arrow::array::BooleanArray;
-use arrow::compute::{concat_batches, filter_record_batch};
-use arrow::record_batch::RecordBatch;
-use futures::TryStreamExt;
+use arrow::compute::concat_batches;
+use futures::{StreamExt, TryStreamExt};
 
-use super::batches::encode;
-use super::{Request, Task};
+use super::batches::select;
+use super::footprint::compact;
+use super::spool::Spool;
+use super::{Request, Task, passed_rows};
 use crate::error::{Error, Result};
 use crate::plan::Node;
 
@@ -35,65 +36,43 @@ pub(super) async fn run(task: &Task) -> Result<()> {
         // The join above has switched to a full scan, and will read it to the end.
         limit = u64::MAX;
     }
-    let mut passed: Vec<RecordBatch> = Vec::new();
+    let mut memory = task.reserve();
+    let (mut passed, mut is_first) = (Spool::new(&memory), true);
     task.plan.actual.count("restarts", 0);
     loop {
-        let room = GATHERED_BYTES[usize::from(!passed.is_empty() || limit == u64::MAX)];
-        let mut seen = Multiset::of(&passed)?;
-        let mut input = task.input_with(0, Request { limit: Some(limit), ..task.request.clone() });
-        let (mut fetched, mut fresh) = (0, Vec::new());
-        loop {
-            let batch = input.try_next().await?;
-            if let Some(batch) = &batch {
-                fetched += batch.num_rows() as u64;
-                fresh.push(seen.subtract_from(batch)?);
+        let room = GATHERED_BYTES[usize::from(!std::mem::take(&mut is_first) || limit == u64::MAX)];
+        let fetched = Arc::new(AtomicU64::new(0));
+        let counter = fetched.clone();
+        let input = task.input_with(0, Request { limit: Some(limit), ..task.request.clone() });
+        let input = input.inspect_ok(move |batch| {
+            counter.fetch_add(batch.num_rows() as u64, Ordering::Relaxed);
+        });
+        let mut input = passed_rows::subtract(&passed, input.boxed(), task.reserve()).await?;
+        let (mut fresh, mut has_ended) = (Vec::new(), false);
+        while !has_ended {
+            let mut is_full = false;
+            match input.try_next().await? {
+                Some(batch) => {
+                    let (batch, bytes) = compact(select(&batch, &task.plan.input().columns)?)?;
+                    fresh.push(batch);
+                    // They are there twice while they are copied into one batch.
+                    is_full = !memory.try_grow(2 * bytes) || memory.size() >= room.min(memory.room() / 8) * 2;
+                }
+                None => has_ended = true,
             }
-            let gathered: usize = fresh.iter().map(RecordBatch::get_array_memory_size).sum();
-            if gathered >= room || (batch.is_none() && !fresh.is_empty()) {
+            if (is_full || has_ended) && !fresh.is_empty() {
                 let rows = concat_batches(&fresh[0].schema(), &std::mem::take(&mut fresh))?;
                 if limit < u64::MAX {
-                    passed.push(rows.clone());
+                    passed.push(rows.clone())?;
                 }
                 task.emit(rows).await?;
-            }
-            if batch.is_none() {
-                break;
+                memory.resize(0);
             }
         }
-        if fetched < limit {
+        if fetched.load(Ordering::Relaxed) < limit {
             return Ok(());
         }
         limit = if limit < MAX_LIMIT / GROWTH { limit * GROWTH } else { u64::MAX };
         task.plan.actual.count("restarts", 1);
-    }
-}
-
-struct Multiset(HashMap<Box<[u8]>, u64>);
-
-impl Multiset {
-    fn of(batches: &[RecordBatch]) -> Result<Self> {
-        let mut copies = HashMap::new();
-        for batch in batches {
-            for row in &encode(batch.columns(), batch.num_rows())? {
-                *copies.entry(row.data().into()).or_default() += 1;
-            }
-        }
-        Ok(Self(copies))
-    }
-
-    /// The rows of `batch` that are not in the set. Each one that is uses up one copy.
-    fn subtract_from(&mut self, batch: &RecordBatch) -> Result<RecordBatch> {
-        if self.0.is_empty() {
-            return Ok(batch.clone());
-        }
-        let rows = encode(batch.columns(), batch.num_rows())?;
-        let is_new = rows.iter().map(|row| match self.0.get_mut(row.data()) {
-            Some(copies @ 1..) => {
-                *copies -= 1;
-                Some(false)
-            }
-            _ => Some(true),
-        });
-        Ok(filter_record_batch(batch, &is_new.collect::<BooleanArray>())?)
     }
 }

@@ -1,4 +1,4 @@
-//! SortStop: the first rows in an order that no source can produce, kept in a bounded heap.
+//! SortStop: the first rows in an order that no source can produce, by a sort that keeps no others.
 //!
 //! In `ORDER BY a.balance DESC, c.name LIMIT FIRST 10` the source of `a` can sort by the first key
 //! alone. That is enough to stop early: once ten rows are in, only those that tie with the tenth on
@@ -10,7 +10,7 @@ use datafusion::logical_expr::SortExpr;
 use futures::{StreamExt, TryStreamExt};
 
 use super::batches::encode;
-use super::{Batches, Task, engine};
+use super::{Batches, Task, sort};
 use crate::error::Result;
 use crate::plan::RowLimit;
 
@@ -20,15 +20,7 @@ pub(super) async fn run(task: &Task, order: &[SortExpr], limit: RowLimit, presor
         return Ok(());
     }
     let input = if presorted == 0 { task.input(0) } else { through_ties(task, &order[..presorted], rows)? };
-    let keep = u32::try_from(rows).ok().map(|rows| rows as usize);
-    let mut sorted = engine::sorted(task, input, order, keep);
-    let mut wanted = rows;
-    while let Some(batch) = sorted.try_next().await? {
-        let taken = wanted.min(batch.num_rows() as u64);
-        wanted -= taken;
-        task.emit(batch.slice(0, taken as usize)).await?;
-    }
-    Ok(())
+    task.forward(sort::sorted(task, input, order, Some(rows))?).await
 }
 
 /// The input, which is sorted by `prefix`, until it has passed the ties of its row number `rows`.

@@ -11,7 +11,9 @@ use std::sync::{Arc, Mutex, PoisonError};
 use arrow::ipc::reader::StreamReader;
 use arrow::ipc::writer::StreamWriter;
 use arrow::record_batch::RecordBatch;
+use futures::{StreamExt, stream};
 
+use super::Batches;
 use super::footprint::{value_bytes, without_unused_text};
 use super::memory::Reservation;
 use crate::error::{Error, ErrorKind, Result};
@@ -66,8 +68,28 @@ impl Piece {
 
     /// As [`read`](Self::read). Nothing here waits for a source, so this is where a cancellation gets its turn.
     pub async fn load(&self) -> Result<RecordBatch> {
-        tokio::task::yield_now().await;
+        tokio::task::coop::consume_budget().await;
         self.read()
+    }
+}
+
+/// Pieces that belong together, in order.
+#[derive(Clone, Default)]
+pub(super) struct Run {
+    pub pieces: Vec<Piece>,
+}
+
+impl Run {
+    pub fn rows(&self) -> usize {
+        self.pieces.iter().map(|piece| piece.rows).sum()
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.pieces.iter().map(|piece| piece.bytes).sum()
+    }
+
+    pub fn into_stream(self) -> Batches {
+        stream::iter(self.pieces).then(|piece| async move { piece.load().await }).boxed()
     }
 }
 

@@ -86,16 +86,21 @@ impl Spool {
         batches.fuse().boxed()
     }
 
-    /// Its batches in order, as often as it is called.
+    /// Its batches in order. They stay in it.
+    pub fn batches(&self) -> impl Iterator<Item = Result<RecordBatch>> {
+        self.queue.iter().map(|stored| match stored {
+            Stored::Held(batch, _) => Ok(batch.clone()),
+            Stored::Spilled(piece) => piece.read(),
+        })
+    }
+
+    /// Its [`batches`](Self::batches), for one of several readers.
     pub fn replay(self: &Arc<Self>) -> Batches {
         let spool = self.clone();
         let batches = try_fn_stream(|out| async move {
-            for stored in &spool.queue {
-                let batch = match stored {
-                    Stored::Held(batch, _) => batch.clone(),
-                    Stored::Spilled(piece) => piece.load().await?,
-                };
-                out.emit(batch).await;
+            for batch in spool.batches() {
+                out.emit(batch?).await;
+                tokio::task::coop::consume_budget().await;
             }
             Ok(())
         });

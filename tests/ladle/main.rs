@@ -11,6 +11,7 @@ mod formats;
 mod functions;
 mod join_order;
 mod library;
+mod memory;
 mod ramj;
 mod restarts;
 mod sampling;

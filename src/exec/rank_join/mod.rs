@@ -18,6 +18,7 @@ mod round;
 
 use arrow::compute::{concat_batches, filter_record_batch};
 use arrow::record_batch::RecordBatch;
+use futures::{StreamExt, stream};
 
 pub(crate) use extremes::extremes_queries;
 pub(super) use extremes::keeps_extremes;
@@ -25,7 +26,7 @@ pub(super) use round::Bounds;
 
 use super::Task;
 use super::batches::slices;
-use crate::error::Result;
+use crate::error::{ErrorKind, Result};
 use crate::plan::RankJoin;
 use landscape::{Landscape, Survey, Threshold};
 use round::{Cover, Round};
@@ -45,15 +46,19 @@ pub(super) async fn run(task: &Task, rank: &RankJoin) -> Result<()> {
         Survey::NoRows => return Ok(()),
         Survey::Unbounded(reason) => {
             task.plan.actual.note(format!("no bounds: {reason}"));
-            round.fetch(None).await?.0
+            round.stream_all()?
         }
-        Survey::Mapped(landscape) => search(&landscape, &mut round, rank, wanted).await?,
+        Survey::Mapped(landscape) => match search(&landscape, &mut round, rank, wanted).await {
+            Ok(best) => stream::iter(slices(&best).map(Ok).collect::<Vec<_>>()).boxed(),
+            Err(error) if error.kind() == ErrorKind::ResourceLimit => {
+                task.plan.actual.note("no bounds: the best rows do not fit in memory_limit");
+                round.stream_all()?
+            }
+            Err(error) => return Err(error),
+        },
     };
     round.report();
-    for batch in slices(&best) {
-        task.emit(batch).await?;
-    }
-    Ok(())
+    task.forward(best).await
 }
 
 async fn search(

@@ -16,8 +16,10 @@ use ladle_adapters::{CompareOp, Expr as SourceExpr, SortKey, SourceQuery, Suppor
 use super::axis::Place;
 use super::landscape::Landscape;
 use crate::error::Result;
-use crate::exec::batches::{arrays, collect, select};
-use crate::exec::{Batches, Request, Task, engine};
+use crate::exec::batches::{arrays, select};
+use crate::exec::footprint::collect_within;
+use crate::exec::memory::Reservation;
+use crate::exec::{Batches, Request, Task, sort};
 use crate::plan::{ColumnId, RankJoin, Scan};
 
 /// A part of the join that holds every row which reaches some score.
@@ -91,15 +93,31 @@ pub(super) struct Round<'a> {
     wanted: u64,
     number: u64,
     fragments_read: HashSet<ColumnId>,
+    memory: Reservation,
 }
 
 impl<'a> Round<'a> {
     pub fn new(task: &'a Task, rank: &'a RankJoin, wanted: u64) -> Self {
-        Self { task, rank, wanted, number: 0, fragments_read: HashSet::new() }
+        Self { task, rank, wanted, number: 0, fragments_read: HashSet::new(), memory: task.reserve() }
     }
 
     /// The best rows within a cover, or of all, in order; and whether no cap cut them short.
     pub async fn fetch(&mut self, cover: Option<(&Landscape<'_>, &Cover)>) -> Result<(RecordBatch, bool)> {
+        let (sorted, all_bounds) = self.start(cover)?;
+        // The rows of the round before may still be held, though not their copy.
+        self.memory.resize(self.memory.size() / 2);
+        let schema = self.task.cx.columns.schema(&self.task.plan.input().columns);
+        let rows = collect_within(sorted, &schema, 0, &mut self.memory).await?;
+        Ok((rows, !all_bounds.iter().any(|bounds| bounds.met_cap.load(Ordering::Relaxed))))
+    }
+
+    /// The best rows of all, which need not fit in memory.
+    pub fn stream_all(&mut self) -> Result<Batches> {
+        self.memory.resize(0);
+        Ok(self.start(None)?.0)
+    }
+
+    fn start(&mut self, cover: Option<(&Landscape<'_>, &Cover)>) -> Result<(Batches, Vec<Arc<Bounds>>)> {
         self.number += 1;
         let (mut parts, mut all_bounds) = (Vec::new(), Vec::new());
         match cover {
@@ -138,11 +156,8 @@ impl<'a> Round<'a> {
                 }
             }
         }
-        let keep = u32::try_from(self.wanted).ok().map(|rows| rows as usize);
-        let sorted = engine::sorted(self.task, stream::iter(parts).flatten().boxed(), &self.rank.order, keep);
-        let rows = collect(sorted, &self.task.cx.columns.schema(&self.task.plan.input().columns)).await?;
-        let is_complete = !all_bounds.iter().any(|bounds| bounds.met_cap.load(Ordering::Relaxed));
-        Ok((rows.slice(0, (rows.num_rows() as u64).min(self.wanted) as usize), is_complete))
+        let rows = stream::iter(parts).flatten().boxed();
+        Ok((sort::sorted(self.task, rows, &self.rank.order, Some(self.wanted))?, all_bounds))
     }
 
     fn bounds(&mut self, landscape: &Landscape, floors: &[Place], caps: &[Option<u64>]) -> Result<Bounds> {

@@ -80,6 +80,14 @@ impl Deck {
         }
     }
 
+    /// At most.
+    pub fn cells_held(&self) -> usize {
+        match self {
+            Self::Whole { dealt, .. } => *dealt as usize,
+            Self::Thinned { size, .. } => *size,
+        }
+    }
+
     /// Whether every cell of the space is in it.
     pub fn is_complete(&self) -> bool {
         !matches!(self, Self::Thinned { chance, .. } if *chance < 1.0)

@@ -6,13 +6,15 @@ use arrow::array::{ArrayRef, AsArray};
 use arrow::datatypes::Int64Type;
 use arrow::record_batch::RecordBatch;
 use futures::TryStreamExt;
-use ladle_adapters::{Expr as SourceExpr, Output, Slots, SourceQuery};
+use ladle_adapters::{Expr as SourceExpr, Output, Slots, SourceQuery, Value};
 
 use crate::error::{Error, ErrorKind, Result};
 use crate::exec::Task;
 use crate::exec::batches::{arrays, assemble, canonical_order};
 use crate::exec::context::Statement;
+use crate::exec::footprint::value_bytes;
 use crate::exec::key_batch::key_list;
+use crate::exec::memory::Reservation;
 use crate::plan::values::{self, Key};
 use crate::plan::{ColumnId, Scan, counts_query};
 
@@ -22,15 +24,28 @@ pub(super) fn can_count_keys(scan: &Scan, key: Vec<SourceExpr>) -> bool {
     scan.accepts(&query) && scan.accepts_keys(key)
 }
 
+/// What a key of so many parts takes while its cells are listed, beside its text.
+pub(super) fn listed_bytes(parts: usize) -> usize {
+    128 + parts * size_of::<Value>()
+}
+
+/// `memory` is for a query that can have any number of rows.
 pub(super) async fn read_counts(
     statement: &Statement,
     scan: &Scan,
     query: &SourceQuery,
+    mut memory: Option<&mut Reservation>,
 ) -> Result<Vec<(Key, u64)>> {
     let mut counts = Vec::new();
     let mut batches = read(statement, scan, query).await?;
     while let Some(batch) = batches.try_next().await? {
         if let Some((rows, key)) = batch.columns().split_last() {
+            if let Some(memory) = &mut memory {
+                memory.require(
+                    value_bytes(&batch) + batch.num_rows() * listed_bytes(key.len()),
+                    "counts of keys",
+                )?;
+            }
             let rows = rows.as_primitive::<Int64Type>().values().iter().map(|&rows| rows as u64);
             counts.extend(keys_in(key, batch.num_rows())?.into_iter().zip(rows));
         }

@@ -83,7 +83,7 @@ async fn count(
 ) -> Result<KeyCounts> {
     // One more than is kept gives the ceiling.
     let query = heaviest_keys_query(rows, key, HEAVY_KEYS as u64 + 1);
-    let mut counts = read_counts(statement, scan, &query).await?;
+    let mut counts = read_counts(statement, scan, &query, None).await?;
     let floor =
         if counts.len() > HEAVY_KEYS { counts.iter().map(|(_, rows)| *rows).min().unwrap_or(0) } else { 0 };
     counts.retain(|(key, _)| !key.iter().any(Value::is_null));

@@ -21,11 +21,12 @@ mod weights;
 use std::sync::Arc;
 
 use arrow::array::Int64Array;
+use futures::TryStreamExt;
 use rand::SeedableRng;
 use rand::rngs::ChaCha12Rng;
 
 use super::Task;
-use super::batches::assemble;
+use super::batches::{assemble, slices};
 use crate::error::{Error, ErrorKind, Result};
 use crate::plan::{CellSpace, Counting, RowLimit};
 use search::Goal;
@@ -43,16 +44,31 @@ pub(super) async fn sample(task: &Task, space: &CellSpace, size: RowLimit, seed:
     if wanted == 0 {
         return Ok(());
     }
-    let Some(found) = search::run(task, space, Goal::Rows(wanted), &mut generator(seed)).await? else {
+    let found = search::run(task, space, Goal::Rows(wanted), &mut generator(seed)).await;
+    let Some(found) = unless_too_large(task, found)? else {
         task.plan.actual.note("fell back to the reservoir");
         return task.forward(task.input(0)).await;
     };
-    for batch in found.rows {
-        let taken = wanted.min(batch.num_rows() as u64);
+    let mut rounds = found.rows.into_stream();
+    while let Some(rows) = rounds.try_next().await? {
+        let taken = wanted.min(rows.num_rows() as u64);
         wanted -= taken;
-        task.emit(batch.slice(0, taken as usize)).await?;
+        for batch in slices(&rows.slice(0, taken as usize)) {
+            task.emit(batch).await?;
+        }
     }
     Ok(())
+}
+
+/// Weights and draws cannot spill, but the plan to fall back on can.
+fn unless_too_large<T>(task: &Task, outcome: Result<Option<T>>) -> Result<Option<T>> {
+    match outcome {
+        Err(error) if error.kind() == ErrorKind::ResourceLimit => {
+            task.plan.actual.note("the weights or draws do not fit in memory_limit");
+            Ok(None)
+        }
+        outcome => outcome,
+    }
 }
 
 pub(super) async fn count(
@@ -62,10 +78,10 @@ pub(super) async fn count(
     seed: Option<u64>,
 ) -> Result<()> {
     let total = match counting {
-        Counting::Draws => estimate(task, space, seed).await?,
-        _ => Some(exact_total(task, space).await?),
+        Counting::Draws => estimate(task, space, seed).await,
+        _ => exact_total(task, space).await.map(Some),
     };
-    let Some(total) = total else {
+    let Some(total) = unless_too_large(task, total)? else {
         task.plan.actual.note("fell back to an exact count");
         return task.forward(task.input(0)).await;
     };

@@ -14,13 +14,20 @@ use super::resolve::resolve;
 use super::tree::{Method, Tree};
 use crate::error::Result;
 use crate::exec::Task;
-use crate::exec::batches::{select, slices, take};
+use crate::exec::batches::{select, take};
+use crate::exec::memory::Reservation;
+use crate::exec::spool::Spool;
 use crate::plan::{CellSpace, Weighting};
 
 /// The survivors that put an estimate within 2% at a little over 95% confidence: (2.1 / 0.02)².
 /// The little over pays for stopping as soon as the bound is met.
 const SURVIVORS_FOR_SIZE: f64 = 11_025.0;
 const MAX_ROUND: f64 = 250_000.0;
+/// Smaller rounds would be all round trips.
+const MIN_ROUND: usize = 256;
+/// What a deck takes for each cell that it holds or has dealt, and a draw while it is resolved.
+const CELL_BYTES: usize = 128;
+const DRAW_BYTES: usize = 512;
 /// With fewer root rows per position than this, positions are given up.
 const TOO_SPARSE: f64 = 0.002;
 
@@ -34,7 +41,7 @@ pub(super) enum Goal {
 
 pub(super) struct Found {
     /// In draw order. None are kept when only the size is wanted.
-    pub rows: Vec<RecordBatch>,
+    pub rows: Spool,
     pub population: f64,
     pub is_exact: bool,
 }
@@ -122,8 +129,8 @@ async fn attempt(
     let target = wanted + 4.0 * wanted.sqrt() + 4.0;
     let mut chance = (1.2 * target / space.rows.max(1.0)).min(1.0);
     loop {
-        let Some(deck) = Deck::thinned(task, trees, chance, (2.0 * budget).min(1e8) as usize, random).await?
-        else {
+        let most = ((2.0 * budget).min(1e8) as usize).min(task.reserve().room() / 4 / CELL_BYTES);
+        let Some(deck) = Deck::thinned(task, trees, chance, most, random).await? else {
             return Ok(too_wasteful);
         };
         task.plan.actual.count("random filters", 1);
@@ -161,7 +168,10 @@ impl Search<'_> {
         // A deck that may be dealt to its end gives an exact size, unless slots are pooled.
         let pools =
             matches!(self.goal, Goal::Size) && deck.is_complete() && deck.remaining() as f64 > self.budget;
-        let (mut tally, mut rows) = (Tally::default(), Vec::new());
+        // The rows found have room of their own, or their sizes could decide whether the search goes on.
+        let mut memory = self.task.reserve();
+        let room = memory.room() / 2;
+        let (mut tally, mut rows) = (Tally::default(), Spool::new(&memory).holding_at_most(room));
         loop {
             let Tally { drawn, roots_found, survivors, .. } = tally;
             let exhausted = deck.remaining() == 0;
@@ -188,12 +198,18 @@ impl Search<'_> {
                 }
                 _ => draws_for(missing, survivors / drawn).min(16.0 * drawn),
             };
-            let draws = deck.deal(count.min(MAX_ROUND) as usize, self.trees, random);
+            let count = reserve_round(
+                &mut memory,
+                room,
+                deck.cells_held(),
+                count.min(MAX_ROUND).min(remaining) as usize,
+            )?;
+            let draws = deck.deal(count, self.trees, random);
             let Some(batch) = self.round(draws, &mut tally, pools.then_some(&mut *random)).await? else {
                 return Ok(Outcome::BoundExceeded);
             };
             if let Goal::Rows(_) = self.goal {
-                rows.extend(slices(&batch));
+                rows.push(batch)?;
             }
         }
     }
@@ -246,6 +262,17 @@ impl Search<'_> {
         actual.count("survivors", numbers.len() as u64);
         Ok(Some(take(&concat_batches(&self.task.cx.columns.schema(columns), &parts)?, &order.into())?))
     }
+}
+
+/// How many of `count` draws fit in `room`, beside the deck.
+fn reserve_round(memory: &mut Reservation, room: usize, cells_held: usize, count: usize) -> Result<usize> {
+    let (deck_bytes, draw_bytes) = (cells_held * CELL_BYTES, CELL_BYTES + DRAW_BYTES);
+    let affordable = room.saturating_sub(deck_bytes) / draw_bytes;
+    if affordable < count.min(MIN_ROUND) {
+        return Err(memory.exceeded("the draws of a sample"));
+    }
+    memory.resize(deck_bytes + count.min(affordable) * draw_bytes);
+    Ok(count.min(affordable))
 }
 
 /// Enough draws that one round nearly always finds the missing rows.

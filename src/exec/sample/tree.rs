@@ -10,12 +10,14 @@ use arrow::record_batch::RecordBatch;
 use futures::future::try_join_all;
 use ladle_adapters::{Expr as SourceExpr, Value};
 
-use super::fetch::{can_count_keys, keys_of, read_counts};
+use super::fetch::{can_count_keys, keys_of, listed_bytes, read_counts};
 use super::key_counts::{self, KeyCounts};
 use super::weights::{Class, Classes, Rows, Weights};
 use crate::error::{Error, Result};
-use crate::exec::batches::{self, canonical_order, take};
+use crate::exec::batches::{canonical_order, take};
+use crate::exec::footprint::collect_within;
 use crate::exec::key_batch::key_list;
+use crate::exec::memory::Reservation;
 use crate::exec::proofs::Reuse;
 use crate::exec::{Request, Task};
 use crate::plan::values::Key;
@@ -42,6 +44,8 @@ pub(super) struct Tree<'a> {
     pub branch: &'a Branch,
     pub members: Vec<Weighed>,
     pub open: Option<Open>,
+    /// For the counts and rows of each member.
+    _memory: Vec<Reservation>,
 }
 
 pub(super) struct Weighed {
@@ -70,15 +74,23 @@ enum Evidence {
 
 impl<'a> Tree<'a> {
     pub async fn weigh(task: &Task, branch: &'a Branch, method: Method) -> Result<Self> {
-        let evidence =
-            try_join_all((0..branch.members.len()).map(|member| gather(task, branch, member, method)))
-                .await?;
+        let mut memory: Vec<_> = branch.members.iter().map(|_| task.reserve()).collect();
+        let gathering = memory
+            .iter_mut()
+            .enumerate()
+            .map(|(member, memory)| gather(task, branch, member, method, memory));
+        let evidence = try_join_all(gathering.collect::<Vec<_>>()).await?;
         let blank = || Weighed {
             weights: Weights::Listed(Classes::new(Vec::new(), 0)),
             slot_key: Vec::new(),
             loaded: None,
         };
-        let mut tree = Self { branch, members: branch.members.iter().map(|_| blank()).collect(), open: None };
+        let mut tree = Self {
+            branch,
+            members: branch.members.iter().map(|_| blank()).collect(),
+            open: None,
+            _memory: memory,
+        };
         for (member, evidence) in evidence.into_iter().enumerate().rev() {
             match evidence {
                 Evidence::Bounds(counts) => tree.bound(member, counts),
@@ -187,7 +199,7 @@ impl<'a> Tree<'a> {
         if let Some(key) = scan.source_exprs(&slot_key).filter(|_| !heavy_keys.is_empty()) {
             let mut query = counts_query(&scan.query, key.clone());
             query.keys = Some(key_list(&query, key, heavy_keys.iter().cloned()));
-            for (key, rows) in read_counts(&task.cx.statement, scan, &query).await? {
+            for (key, rows) in read_counts(&task.cx.statement, scan, &query, None).await? {
                 let cells =
                     product(on_key.iter().map(|(child, edge, _)| self.edge_weight(*child, edge, &key)));
                 strata.push(Class {
@@ -219,20 +231,26 @@ pub(super) fn source_key(scan: &Scan, columns: &[ColumnId]) -> Result<Vec<Source
     scan.source_exprs(columns).ok_or_else(|| Error::internal("a sample's key is not a column of its source"))
 }
 
-async fn gather(task: &Task, branch: &Branch, position: usize, method: Method) -> Result<Evidence> {
+async fn gather(
+    task: &Task,
+    branch: &Branch,
+    position: usize,
+    method: Method,
+    memory: &mut Reservation,
+) -> Result<Evidence> {
     let (member, statement) = (&branch.members[position], &task.cx.statement);
     let weighting = if method == Method::Exact { member.exact_weighting } else { member.weighting };
     if weighting == Weighting::Loaded {
         let schema = task.cx.columns.schema(&task.plan.inputs[member.input].columns);
-        return Ok(Evidence::Rows(
-            batches::collect(task.input_with(member.input, Request::default()), &schema).await?,
-        ));
+        let rows = task.input_with(member.input, Request::default());
+        let row_bytes = listed_bytes(branch.key_columns(position).len());
+        return Ok(Evidence::Rows(collect_within(rows, &schema, row_bytes, memory).await?));
     }
     let scan = scan_of(task, member)?;
     Ok(match (weighting, &member.edge) {
         (Weighting::Exact, _) => {
             let query = counts_query(&scan.query, source_key(scan, &branch.key_columns(position))?);
-            Evidence::Counts(read_counts(statement, scan, &query).await?)
+            Evidence::Counts(read_counts(statement, scan, &query, Some(memory)).await?)
         }
         (_, None) if method == Method::Bernoulli && branch.root_draw.bernoulli => Evidence::Positions(None),
         (_, None) => Evidence::Positions(densest_positions(task, scan, &branch.root_draw.positions).await?),

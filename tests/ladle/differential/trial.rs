@@ -49,6 +49,7 @@ pub const OPERATORS: [&str; 13] = [
     "Once",
     "at the source",
 ];
+pub const SPILL: &str = "a spill";
 pub const PARTIAL_AGGREGATE: &str = "partial aggregate";
 
 /// Describes the first disagreement.
@@ -59,6 +60,9 @@ pub async fn run(world: &mut World, case: &Case, rng: &mut Random, tally: &mut T
     tally.add(if whole.is_empty() { "without rows" } else { "with rows" });
     if case.limit.is_some() && !whole.is_empty() {
         compare(&mut world.plain, case, &whole, tally).await.map_err(|why| format!("pushdown off: {why}"))?;
+    }
+    if !whole.is_empty() {
+        compare_in_little_memory(world, case, &whole, tally).await?;
     }
     // An empty result tells little, and gets only the last engine.
     let skipped = if whole.is_empty() { world.pushing.len() - 1 } else { 0 };
@@ -80,6 +84,31 @@ pub async fn run(world: &mut World, case: &Case, rng: &mut Random, tally: &mut T
         }
     }
     Ok(())
+}
+
+/// Under a limit that a few rows fill, with pushdown off and on in turn.
+async fn compare_in_little_memory(
+    world: &World,
+    case: &Case,
+    whole: &Rows,
+    tally: &mut Tally,
+) -> Result<(), String> {
+    let (name, session) = match &world.pushing[..] {
+        [.., (statistics, session)] if tally.of("queries").is_multiple_of(2) => (*statistics, session),
+        _ => ("pushdown off", &world.plain),
+    };
+    let mut session = session.clone();
+    session.rows("SET percent_count = 'exact'").await;
+    session.rows("SET memory_limit = '2kB'").await;
+    if tally.of(SPILL) == 0
+        && session.try_outcome(&case.sql).await.is_ok_and(|outcome| outcome.metrics.spilled_bytes > 0)
+    {
+        tally.add(SPILL);
+    }
+    match compare(&mut session, case, whole, tally).await {
+        Err(why) if why.contains("cannot spill to disk") => Ok(()),
+        verdict => verdict.map_err(|why| format!("{name}, with memory_limit = '2kB': {why}")),
+    }
 }
 
 /// The rows before the last limit, on which plain scans and PostgreSQL agree.
