@@ -14,8 +14,8 @@ use parquet::file::properties::WriterProperties;
 use super::cells::{Cells, has_free_scale};
 use super::{Encoder, distinct_names};
 
-/// A row group is held in memory until it is complete.
-const ROW_GROUP_BYTES: usize = 64 << 20;
+/// A row group is held in memory until it is complete, and once more while it is written.
+const ROW_GROUP_BYTES: usize = 16 << 20;
 
 pub struct Ipc(StreamWriter<Vec<u8>>);
 
