@@ -25,6 +25,9 @@ use crate::exec::spill::Piece;
 
 /// An empty table can take a good part of this, so one that is no larger never spills.
 const LEAST_TABLE_BYTES: usize = 32 << 10;
+/// That of `approx_distinct`.
+const LARGEST_NEW_STATE: usize = 16 << 10;
+const LEAST_STEP_ROWS: usize = 64;
 /// Groups that so many hashes have not parted never will be.
 const MAX_LEVEL: u64 = 16;
 
@@ -39,6 +42,8 @@ pub(super) struct Groups {
     functions: Vec<Arc<AggregateFunctionExpr>>,
     table: Table,
     memory: Reservation,
+    /// The bytes by which a row has lately grown the table.
+    row_growth: usize,
     /// How often the groups in the table have been on disk.
     level: u64,
     spilled: Option<Partitioner>,
@@ -68,6 +73,10 @@ impl Table {
             numbers: Vec::new(),
         })
     }
+
+    fn size(&self) -> usize {
+        self.keys.size() + self.accumulators.iter().map(|accumulator| accumulator.size()).sum::<usize>()
+    }
 }
 
 impl Groups {
@@ -77,17 +86,41 @@ impl Groups {
         memory: Reservation,
     ) -> Result<Self> {
         let table = Table::new(&key_schema, &functions)?;
-        Ok(Self { key_schema, functions, table, memory, level: 0, spilled: None, state_widths: Vec::new() })
+        Ok(Self {
+            key_schema,
+            functions,
+            table,
+            memory,
+            row_growth: LARGEST_NEW_STATE,
+            level: 0,
+            spilled: None,
+            state_widths: Vec::new(),
+        })
     }
 
-    /// Adds rows, with arguments for each function.
+    /// Adds rows, with arguments for each function. A batch can start thousands of large states, so the
+    /// rows go in steps that should each take a part of the room.
     pub fn update(&mut self, keys: &[ArrayRef], arguments: &[Arguments]) -> Result<()> {
-        let Table { keys: groups, accumulators, numbers } = &mut self.table;
-        groups.intern(keys, numbers).lift()?;
-        for (accumulator, Arguments { values, filter }) in accumulators.iter_mut().zip(arguments) {
-            accumulator.update_batch(values, numbers, filter.as_ref(), groups.len()).lift()?;
+        let (mut start, rows) = (0, keys[0].len());
+        while start < rows {
+            let step = (self.memory.room() / 4 / self.row_growth).max(LEAST_STEP_ROWS).min(rows - start);
+            let part =
+                |arrays: &[ArrayRef]| arrays.iter().map(|array| array.slice(start, step)).collect::<Vec<_>>();
+            let size_before = self.table.size();
+            let Table { keys: groups, accumulators, numbers } = &mut self.table;
+            groups.intern(&part(keys), numbers).lift()?;
+            for (accumulator, Arguments { values, filter }) in accumulators.iter_mut().zip(arguments) {
+                let filter = filter.as_ref().map(|filter| filter.slice(start, step));
+                accumulator.update_batch(&part(values), numbers, filter.as_ref(), groups.len()).lift()?;
+            }
+            let size = self.table.size();
+            self.row_growth = (size.saturating_sub(size_before) / step).max(self.row_growth / 2).max(1);
+            if !self.fits(size) {
+                self.spill()?;
+            }
+            start += step;
         }
-        if self.fits() { Ok(()) } else { self.spill() }
+        Ok(())
     }
 
     /// The keys of each group, then its results.
@@ -126,7 +159,7 @@ impl Groups {
             accumulator.merge_batch(&states[..width], numbers, groups.len()).lift()?;
             states = &states[width..];
         }
-        if self.fits() {
+        if self.fits(self.table.size()) {
             Ok(())
         } else if self.table.keys.len() > 1 && self.level < MAX_LEVEL {
             self.spill()
@@ -136,9 +169,7 @@ impl Groups {
     }
 
     /// The table counts twice, since it is copied when it grows and when it is read.
-    fn fits(&mut self) -> bool {
-        let states: usize = self.table.accumulators.iter().map(|accumulator| accumulator.size()).sum();
-        let size = self.table.keys.size() + states;
+    fn fits(&mut self, size: usize) -> bool {
         if self.memory.try_resize(2 * size) {
             return true;
         }
