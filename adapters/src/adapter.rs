@@ -10,7 +10,7 @@ use futures::stream::BoxStream;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    CatalogStatistics, Expr, SourceError, SourceErrorKind, SourceQuery, SourceResult, Table, TableEntry,
+    Admission, CatalogStatistics, Expr, SourceError, SourceErrorKind, SourceQuery, SourceResult, Table, TableEntry,
     TableName,
 };
 
@@ -33,6 +33,14 @@ pub trait Adapter: Send + Sync + 'static {
     /// Starts a read-only snapshot, which ends when the reader and its streams are dropped.
     /// The reader adds the bytes that it moves to `traffic`.
     async fn reader(&self, traffic: Arc<Traffic>) -> SourceResult<Box<dyn Reader>>;
+
+    /// Waits until a statement may keep this many readers open, which is 1 unless the adapter is attached
+    /// under several names. Statements are admitted to all their sources in one order before they read
+    /// any, so a cap that is applied here cannot deadlock. An adapter that wraps another passes it on.
+    async fn admit(&self, readers: usize) -> SourceResult<Admission> {
+        let _ = readers;
+        Ok(Admission::default())
+    }
 
     /// Checks that the source answers and accepts the credentials.
     async fn check_connection(&self) -> SourceResult<()> {

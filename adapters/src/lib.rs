@@ -12,10 +12,13 @@
 
 mod adapter;
 mod batch;
+mod cap;
 mod conversions;
 mod decimal;
 mod error;
 mod expr;
+mod lease;
+mod liveness;
 mod mysql;
 mod pool;
 mod postgres;
@@ -37,6 +40,7 @@ use std::sync::Arc;
 pub use adapter::{Adapter, BatchStream, Capabilities, ChangeMarker, Reader, Support, Traffic};
 pub use arrow;
 pub use async_trait::async_trait;
+pub use cap::Admission;
 pub use error::{SourceError, SourceErrorKind, SourceResult};
 pub use expr::{AggregateFunction, ArithmeticOp, CompareOp, Expr, ScalarFunction};
 pub use query::{JoinKind, KeyList, Output, ReadAs, Relation, Slots, SortKey, SourceQuery};
@@ -50,6 +54,6 @@ pub fn open(url: &str) -> SourceResult<Arc<dyn Adapter>> {
     Ok(match url::Target::parse(url)? {
         url::Target::Postgres(url) => Arc::new(postgres::PostgresAdapter::new(url)?),
         url::Target::MySql(url) => Arc::new(mysql::MySqlAdapter::new(url)?),
-        url::Target::Sqlite(path) => Arc::new(sqlite::SqliteAdapter::new(path)),
+        url::Target::Sqlite(path, options) => Arc::new(sqlite::SqliteAdapter::new(path, options)),
     })
 }

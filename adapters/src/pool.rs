@@ -1,25 +1,37 @@
-//! Idle connections to one source.
+//! The connections to one source: those that are lent out under its [`Cap`], and the idle ones.
+//!
+//! A connection is opened only when none is idle, and is idle again before its slot is free. So all of
+//! them together stay within the cap. Cancels and checks of liveness connect outside it, and never wait.
 
 use std::ops::RangeInclusive;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use async_trait::async_trait;
 use futures::future::{BoxFuture, join_all};
 use tokio::sync::{Notify, watch};
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep, timeout};
 
+use crate::cap::{Cap, Slot};
+use crate::lease::Lease;
+use crate::liveness::{Liveness, Progress};
 use crate::reader::Outlet;
 use crate::sql::Plan;
+use crate::url::PoolOptions;
 use crate::{SourceError, SourceErrorKind, SourceResult, Table, Traffic};
 
 /// How long a socket may be silent before the system checks that the server is still there.
 pub(crate) const KEEPALIVE: Duration = Duration::from_secs(60);
 const MAX_IDLE: usize = 8;
+/// How long idle connections beyond [`MAX_IDLE`] stay, so that a load that ebbs and flows reuses them.
+const SURPLUS_LINGER: Duration = Duration::from_secs(1);
 /// A connection that is only rolling back is ready sooner than a new one would be.
 const RETURN_WAIT: Duration = Duration::from_millis(10);
 const CLOSE_WAIT: Duration = Duration::from_secs(3);
+
+/// Asks the source to fail whatever one connection is running, and resolves once it has been told.
+pub(crate) type Canceller = Box<dyn Fn() -> BoxFuture<'static, ()> + Send + Sync>;
 
 /// A driver's connection. Its first read starts a snapshot, which lasts until `end_snapshot`.
 #[async_trait]
@@ -30,6 +42,8 @@ pub(crate) trait Connection: Sized + Send + 'static {
 
     /// Whether it is worth trying. A connection may still turn out to be dead.
     fn is_usable(&self) -> bool;
+
+    fn canceller(&self) -> Canceller;
 
     /// Runs a plan to its end, or until `outlet` is abandoned, and leaves the snapshot usable.
     async fn read(&mut self, plan: &Arc<Plan>, outlet: &Outlet, traffic: &Arc<Traffic>) -> SourceResult<()>;
@@ -47,10 +61,14 @@ pub(crate) trait Connection: Sized + Send + 'static {
 
 pub(crate) struct Pool<C: Connection> {
     pub config: Arc<C::Config>,
-    idle: Mutex<Vec<C>>,
+    pub cap: Cap,
+    liveness: Liveness,
+    /// Each with the time when it came back, the latest last.
+    idle: Mutex<Vec<(C, Instant)>>,
+    is_trimming: AtomicBool,
     returning: AtomicUsize,
     returned: Notify,
-    /// Each running reader holds a receiver, and stops when it changes.
+    /// Each lease holds a receiver, and running readers stop when it changes.
     closing: watch::Sender<()>,
 }
 
@@ -65,22 +83,48 @@ impl<C: Connection> Drop for Returning<C> {
 }
 
 impl<C: Connection> Pool<C> {
-    pub fn new(config: C::Config) -> Arc<Self> {
+    pub fn new(options: PoolOptions, config: C::Config) -> Arc<Self> {
         Arc::new(Self {
             config: Arc::new(config),
+            cap: Cap::new(&options),
+            liveness: Liveness::new(&options),
             idle: Mutex::default(),
+            is_trimming: AtomicBool::new(false),
             returning: AtomicUsize::new(0),
             returned: Notify::new(),
             closing: watch::Sender::new(()),
         })
     }
 
-    fn idle(&self) -> MutexGuard<'_, Vec<C>> {
+    fn idle(&self) -> MutexGuard<'_, Vec<(C, Instant)>> {
         self.idle.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// A connection, and whether it has been idle and so may have died unnoticed.
-    pub async fn acquire(&self) -> SourceResult<(C, bool)> {
+    /// A connection, once the cap allows one.
+    pub async fn acquire(&self) -> SourceResult<Lease<C>> {
+        self.fill(self.cap.slot().await?).await
+    }
+
+    /// A further connection for a statement that has one, if the source has plenty to spare. It never
+    /// waits for the cap, and a failure to connect is `None` too.
+    #[allow(dead_code)]
+    pub async fn try_acquire(&self) -> Option<Lease<C>> {
+        self.fill(self.cap.spare_slot()?).await.ok()
+    }
+
+    /// Puts another connection in the place of a broken one.
+    pub async fn replace(&self, lease: &mut Lease<C>) -> SourceResult<()> {
+        let (connection, was_idle) = self.connection().await?;
+        (**lease, lease.was_idle) = (connection, was_idle);
+        Ok(())
+    }
+
+    async fn fill(&self, slot: Slot) -> SourceResult<Lease<C>> {
+        let (connection, was_idle) = self.connection().await?;
+        Ok(Lease::new(connection, slot, was_idle, self.watch_closing()))
+    }
+
+    async fn connection(&self) -> SourceResult<(C, bool)> {
         match timeout(RETURN_WAIT, self.next_idle()).await {
             Ok(Some(connection)) => Ok((connection, true)),
             _ => Ok((C::connect(&self.config).await?, false)),
@@ -93,7 +137,7 @@ impl<C: Connection> Pool<C> {
             let expected = self.returning.load(Ordering::SeqCst) > 0;
             let connection = self.idle().pop();
             match connection {
-                Some(connection) if connection.is_usable() => return Some(connection),
+                Some((connection, _)) if connection.is_usable() => return Some(connection),
                 Some(_) => {}
                 None if expected => returned.await,
                 None => return None,
@@ -101,14 +145,29 @@ impl<C: Connection> Pool<C> {
         }
     }
 
-    pub async fn release(&self, connection: C) {
-        let surplus = {
-            let mut idle = self.idle();
-            idle.push(connection);
-            (idle.len() > MAX_IDLE).then(|| idle.remove(0))
-        };
-        if let Some(connection) = surplus {
-            connection.disconnect().await;
+    /// Takes back a connection that is in no snapshot.
+    pub fn release(self: &Arc<Self>, lease: Lease<C>) {
+        let (connection, _slot) = lease.into_parts();
+        let mut idle = self.idle();
+        idle.push((connection, Instant::now()));
+        if idle.len() > MAX_IDLE && !self.is_trimming.swap(true, Ordering::SeqCst) {
+            tokio::spawn(self.clone().trim());
+        }
+    }
+
+    async fn trim(self: Arc<Self>) {
+        let mut has_surplus = true;
+        while has_surplus {
+            sleep(SURPLUS_LINGER).await;
+            let unused: Vec<_> = {
+                let mut idle = self.idle();
+                let surplus = idle.len().saturating_sub(MAX_IDLE);
+                let unused = idle.extract_if(..surplus, |(_, since)| since.elapsed() >= SURPLUS_LINGER).collect();
+                has_surplus = idle.len() > MAX_IDLE;
+                self.is_trimming.store(has_surplus, Ordering::SeqCst);
+                unused
+            };
+            disconnect_all(unused).await;
         }
     }
 
@@ -117,20 +176,41 @@ impl<C: Connection> Pool<C> {
         Returning(self.clone())
     }
 
-    /// Does work outside any snapshot, on another connection if the first had died while idle.
+    /// Does work outside any snapshot, on another connection if the first had died while idle. Dropping
+    /// the future stops the work at the source.
     pub async fn run<T>(
-        &self,
+        self: &Arc<Self>,
         work: impl for<'c> Fn(&'c mut C) -> BoxFuture<'c, SourceResult<T>>,
     ) -> SourceResult<T> {
+        let mut lease = self.acquire().await?;
         loop {
-            let (mut connection, was_idle) = self.acquire().await?;
-            match work(&mut connection).await {
-                Err(error) if is_broken(&error) && was_idle => {}
+            lease.is_running = true;
+            let result = self.unless_stalled(work(&mut lease), || Some(0)).await?;
+            lease.is_running = false;
+            match result {
+                Err(error) if is_broken(&error) && lease.was_idle => self.replace(&mut lease).await?,
                 Err(error) if is_broken(&error) => return Err(error),
                 result => {
-                    self.release(connection).await;
+                    self.release(lease);
                     return result;
                 }
+            }
+        }
+    }
+
+    /// Gives up on `work` if the source stalls, which leaves its connection unusable.
+    pub async fn unless_stalled<T>(
+        &self,
+        work: impl Future<Output = T>,
+        progress: impl Progress,
+    ) -> SourceResult<T> {
+        tokio::select! {
+            biased;
+            outcome = work => Ok(outcome),
+            error = self.liveness.stalled::<C>(&self.config, progress) => {
+                // Whatever cut off this connection has probably cut off the idle ones.
+                self.idle().clear();
+                Err(error)
             }
         }
     }
@@ -144,8 +224,13 @@ impl<C: Connection> Pool<C> {
         // A source that has stopped answering must not hold up the program's exit.
         let _ = timeout(CLOSE_WAIT, self.closing.closed()).await;
         let idle = std::mem::take(&mut *self.idle());
-        let _ = timeout(CLOSE_WAIT, join_all(idle.into_iter().map(C::disconnect))).await;
+        disconnect_all(idle).await;
     }
+}
+
+async fn disconnect_all<C: Connection>(idle: Vec<(C, Instant)>) {
+    let goodbyes: Vec<_> = idle.into_iter().map(|(connection, _)| connection.disconnect()).collect();
+    let _ = timeout(CLOSE_WAIT, join_all(goodbyes)).await;
 }
 
 pub(crate) fn is_broken(error: &SourceError) -> bool {

@@ -16,6 +16,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::timeout;
 
 use crate::batch::Batcher;
+use crate::lease::Lease;
 use crate::pool::{Connection, Pool, Returning, connection_lost, is_broken};
 use crate::sql::Plan;
 use crate::{BatchStream, Reader, SourceError, SourceErrorKind, SourceQuery, SourceResult, Table, Traffic};
@@ -26,7 +27,7 @@ const CANCEL_GRACE: Duration = Duration::from_millis(5);
 /// double, since what the source had already sent must be read first.
 const CANCEL_INTERVAL: Duration = Duration::from_millis(250);
 const CANCEL_ATTEMPTS: u32 = 7;
-const CANCEL_WAIT: Duration = Duration::from_secs(10);
+pub(crate) const CANCEL_WAIT: Duration = Duration::from_secs(10);
 const ROLLBACK_WAIT: Duration = Duration::from_secs(10);
 
 /// A batch, or `None` after the last. A channel that closes without it has been cut short.
@@ -44,6 +45,15 @@ pub(crate) struct Outlet {
 }
 
 impl Outlet {
+    fn new(deliveries: mpsc::Sender<Delivery>, closing: watch::Receiver<()>) -> Self {
+        Self { deliveries, closing, used: Arc::default(), failed: watch::Sender::new(false) }
+    }
+
+    /// The bytes received so far, or `None` while the consumer is the one who holds things up.
+    fn progress(&self, traffic: &Traffic) -> Option<u64> {
+        (self.deliveries.capacity() > 0).then(|| traffic.received())
+    }
+
     /// Resolves once nobody wants more rows.
     pub async fn abandoned(&self) {
         let (mut closing, mut failed) = (self.closing.clone(), self.failed.subscribe());
@@ -120,7 +130,8 @@ impl Outlet {
 
 enum Request<C: Connection> {
     Read(Arc<Plan>, mpsc::Sender<Delivery>),
-    RowIdRanges(Arc<Table>, oneshot::Sender<SourceResult<Ranges>>),
+    /// Nothing is delivered on the last channel, whose closing abandons the request.
+    RowIdRanges(Arc<Table>, oneshot::Sender<SourceResult<Ranges>>, mpsc::Sender<Delivery>),
     Release(Returning<C>),
 }
 
@@ -147,10 +158,10 @@ pub(crate) async fn start<C: Connection>(
     planner: Planner<C>,
 ) -> SourceResult<Box<dyn Reader>> {
     let closing = pool.watch_closing();
-    let (connection, replaceable) = pool.acquire().await?;
+    let connection = pool.acquire().await?;
     let (requests, inbox) = mpsc::unbounded_channel();
     tokio::spawn(
-        Task { pool: pool.clone(), connection, replaceable, lost: None, traffic, closing }.run(inbox),
+        Task { pool: pool.clone(), connection, lost: None, traffic, closing }.run(inbox),
     );
     Ok(Box::new(PooledReader { handle: Arc::new(Handle { pool: pool.clone(), requests }), planner }))
 }
@@ -197,10 +208,10 @@ impl<C: Connection> Reader for PooledReader<C> {
         if !table.has_row_ids {
             return Ok(None);
         }
-        let (sender, answer) = oneshot::channel();
+        let ((sender, answer), (interest, _interested)) = (oneshot::channel(), mpsc::channel(1));
         self.handle
             .requests
-            .send(Request::RowIdRanges(Arc::new(table.clone()), sender))
+            .send(Request::RowIdRanges(Arc::new(table.clone()), sender, interest))
             .map_err(|_| closed())?;
         answer.await.map_err(|_| closed())?
     }
@@ -208,9 +219,7 @@ impl<C: Connection> Reader for PooledReader<C> {
 
 struct Task<C: Connection> {
     pool: Arc<Pool<C>>,
-    connection: C,
-    /// Whether the connection came from the idle list and has yielded nothing yet.
-    replaceable: bool,
+    connection: Lease<C>,
     /// Why the snapshot is gone. Another connection would see other rows, so every later read fails.
     lost: Option<SourceError>,
     traffic: Arc<Traffic>,
@@ -228,17 +237,13 @@ impl<C: Connection> Task<C> {
             };
             match request {
                 Some(Request::Read(plan, deliveries)) => {
-                    let outlet = Outlet {
-                        deliveries,
-                        closing: self.closing.clone(),
-                        used: Arc::default(),
-                        failed: watch::Sender::new(false),
-                    };
+                    let outlet = Outlet::new(deliveries, self.closing.clone());
                     let result = self.read(&plan, &outlet).await;
                     outlet.deliver(result.map(|()| None)).await;
                 }
-                Some(Request::RowIdRanges(table, answer)) => {
-                    let _ = answer.send(self.row_id_ranges(&table).await);
+                Some(Request::RowIdRanges(table, answer, interest)) => {
+                    let outlet = Outlet::new(interest, self.closing.clone());
+                    let _ = answer.send(self.row_id_ranges(&table, &outlet).await);
                 }
                 Some(Request::Release(returning)) => break Some(returning),
                 None => break None,
@@ -249,9 +254,9 @@ impl<C: Connection> Task<C> {
             && let Ok(Ok(())) = timeout(ROLLBACK_WAIT, self.connection.end_snapshot()).await
         {
             if is_closing(&self.closing) {
-                self.connection.disconnect().await;
+                self.connection.into_parts().0.disconnect().await;
             } else {
-                self.pool.release(self.connection).await;
+                self.pool.release(self.connection);
             }
         }
     }
@@ -262,35 +267,44 @@ impl<C: Connection> Task<C> {
             if outlet.is_abandoned() {
                 return Ok(());
             }
-            let result = self.connection.read(plan, outlet, &self.traffic).await;
-            self.replaceable &= !outlet.used.load(Ordering::Relaxed);
+            let work = self.connection.read(plan, outlet, &self.traffic);
+            let watched = self.pool.unless_stalled(work, || outlet.progress(&self.traffic)).await;
+            let result = watched.inspect_err(|stall| self.give_up(stall))?;
+            self.connection.was_idle &= !outlet.used.load(Ordering::Relaxed);
             if !self.should_retry(result.as_ref().err().cloned()).await {
                 return result;
             }
         }
     }
 
-    async fn row_id_ranges(&mut self, table: &Arc<Table>) -> SourceResult<Ranges> {
+    async fn row_id_ranges(&mut self, table: &Arc<Table>, outlet: &Outlet) -> SourceResult<Ranges> {
         loop {
             self.lost.clone().map_or(Ok(()), Err)?;
-            let result = self.connection.row_id_ranges(table, &self.traffic).await;
+            let (cancel, mut ranges) = (self.connection.canceller(), None);
+            let ask = async {
+                ranges = self.connection.row_id_ranges(table, &self.traffic).await?;
+                Ok(())
+            };
+            let watched = self.pool.unless_stalled(outlet.supervise(ask, cancel), || Some(0)).await;
+            let result = watched.inspect_err(|stall| self.give_up(stall))?;
             if !self.should_retry(result.as_ref().err().cloned()).await {
-                return result;
+                return result.map(|()| ranges);
             }
         }
     }
 
-    /// Replaces a connection that died while it was idle.
+    fn give_up(&mut self, stall: &SourceError) {
+        (self.lost, self.connection.is_running) = (Some(stall.clone()), true);
+    }
+
+    /// Replaces a connection that died while it was idle, as long as it has yielded nothing.
     async fn should_retry(&mut self, error: Option<SourceError>) -> bool {
-        let replaceable = std::mem::take(&mut self.replaceable);
+        let replaceable = std::mem::take(&mut self.connection.was_idle);
         self.lost = error.filter(is_broken);
         if self.lost.is_none() || !replaceable {
             return false;
         }
-        match self.pool.acquire().await {
-            Ok(acquired) => ((self.connection, self.replaceable), self.lost) = (acquired, None),
-            Err(error) => self.lost = Some(error),
-        }
+        self.lost = self.pool.replace(&mut self.connection).await.err();
         true
     }
 }

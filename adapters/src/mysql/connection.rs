@@ -11,7 +11,7 @@ use mysql_async::{Column, Conn, Error, Row};
 use super::config::Config;
 use super::{catalog, decode, number, text};
 use crate::batch::Batcher;
-use crate::pool::{Connection, connect_within, connection_lost, root_cause};
+use crate::pool::{Canceller, Connection, connect_within, connection_lost, root_cause};
 use crate::reader::Outlet;
 use crate::sql::Plan;
 use crate::unreadable::altered;
@@ -83,14 +83,24 @@ impl Connection for MySqlConnection {
         !self.conn.is_disconnected()
     }
 
+    fn canceller(&self) -> Canceller {
+        let (config, id) = (self.config.clone(), self.conn.id());
+        Box::new(move || {
+            let config = config.clone();
+            Box::pin(async move {
+                if let Ok(mut killer) = config.log_in().await {
+                    let _ = killer.query_drop(format!("KILL QUERY {id}")).await;
+                    let _ = killer.disconnect().await;
+                }
+            })
+        })
+    }
+
     async fn read(&mut self, plan: &Arc<Plan>, outlet: &Outlet, traffic: &Arc<Traffic>) -> SourceResult<()> {
-        let (config, id, killed) = (self.config.clone(), self.conn.id(), AtomicBool::new(false));
-        let kill = || async {
+        let (cancel, killed) = (self.canceller(), AtomicBool::new(false));
+        let kill = || {
             killed.store(true, Ordering::Relaxed);
-            if let Ok(mut killer) = config.log_in().await {
-                let _ = killer.query_drop(format!("KILL QUERY {id}")).await;
-                let _ = killer.disconnect().await;
-            }
+            cancel()
         };
         let result = outlet.supervise(self.run(plan, outlet, traffic), kill).await;
         if killed.into_inner() && !result.as_ref().is_err_and(crate::pool::is_broken) {

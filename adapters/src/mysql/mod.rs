@@ -20,7 +20,7 @@ use mysql_async::{Row, Value};
 use crate::pool::Pool;
 use crate::url::ServerUrl;
 use crate::{
-    Adapter, Capabilities, CatalogStatistics, ChangeMarker, Expr, Reader, SourceQuery, SourceResult, Support,
+    Adapter, Admission, Capabilities, CatalogStatistics, ChangeMarker, Expr, Reader, SourceQuery, SourceResult, Support,
     Table, TableEntry, TableName, Traffic, reader, sql,
 };
 
@@ -29,8 +29,8 @@ pub(crate) struct MySqlAdapter {
 }
 
 impl MySqlAdapter {
-    pub fn new(url: ServerUrl) -> SourceResult<Self> {
-        Ok(Self { pool: Pool::new(Config::new(url)?) })
+    pub fn new(mut url: ServerUrl) -> SourceResult<Self> {
+        Ok(Self { pool: Pool::new(url.take_pool_options()?, Config::new(url)?) })
     }
 
     /// Runs statements in one round trip, and returns the result of each that has one.
@@ -59,6 +59,10 @@ impl Adapter for MySqlAdapter {
 
     async fn reader(&self, traffic: Arc<Traffic>) -> SourceResult<Box<dyn Reader>> {
         reader::start(&self.pool, traffic, |config, query| sql::plan(&MySql::new(config), query)).await
+    }
+
+    async fn admit(&self, readers: usize) -> SourceResult<Admission> {
+        self.pool.cap.admit(readers).await
     }
 
     async fn check_connection(&self) -> SourceResult<()> {

@@ -17,7 +17,7 @@ use super::decode::RowDecoder;
 use super::literal::quote_table;
 use super::{TextRow, catalog, text};
 use crate::batch::Batcher;
-use crate::pool::{Connection, connect_within, connection_lost, is_broken, root_cause};
+use crate::pool::{Canceller, Connection, connect_within, connection_lost, is_broken, root_cause};
 use crate::reader::{Outlet, unchecked};
 use crate::sql::{Access, Plan};
 use crate::unreadable::{altered, from_marker};
@@ -87,10 +87,17 @@ impl Connection for PostgresConnection {
         !self.client.is_closed()
     }
 
+    fn canceller(&self) -> Canceller {
+        let (config, token, meter) = (self.config.clone(), self.client.cancel_token(), self.meter.clone());
+        Box::new(move || {
+            let (config, token, meter) = (config.clone(), token.clone(), meter.clone());
+            Box::pin(async move { cancel(&config, token, meter).await })
+        })
+    }
+
     async fn read(&mut self, plan: &Arc<Plan>, outlet: &Outlet, traffic: &Arc<Traffic>) -> SourceResult<()> {
         self.meter.set(Some(traffic));
-        let (config, token, meter) = (self.config.clone(), self.client.cancel_token(), self.meter.clone());
-        let cancel = || cancel(&config, token.clone(), meter.clone());
+        let cancel = self.canceller();
         let result = outlet.supervise(self.run(plan, outlet), cancel).await;
         if result.as_ref().is_err_and(|error| !is_broken(error)) {
             self.recover().await?;

@@ -25,7 +25,7 @@ use dialect::Postgres;
 use crate::pool::Pool;
 use crate::url::ServerUrl;
 use crate::{
-    Adapter, Capabilities, CatalogStatistics, ChangeMarker, Expr, Reader, SourceQuery, SourceResult, Support,
+    Adapter, Admission, Capabilities, CatalogStatistics, ChangeMarker, Expr, Reader, SourceQuery, SourceResult, Support,
     Table, TableEntry, TableName, Traffic, reader, sql,
 };
 
@@ -37,8 +37,8 @@ pub(crate) struct PostgresAdapter {
 }
 
 impl PostgresAdapter {
-    pub fn new(url: ServerUrl) -> SourceResult<Self> {
-        Ok(Self { pool: Pool::new(Config::new(url)?) })
+    pub fn new(mut url: ServerUrl) -> SourceResult<Self> {
+        Ok(Self { pool: Pool::new(url.take_pool_options()?, Config::new(url)?) })
     }
 
     /// Runs statements in one round trip, and returns the rows of each.
@@ -63,6 +63,10 @@ impl Adapter for PostgresAdapter {
 
     async fn reader(&self, traffic: Arc<Traffic>) -> SourceResult<Box<dyn Reader>> {
         reader::start(&self.pool, traffic, |_, query| sql::plan(&Postgres::of(query), query)).await
+    }
+
+    async fn admit(&self, readers: usize) -> SourceResult<Admission> {
+        self.pool.cap.admit(readers).await
     }
 
     async fn check_connection(&self) -> SourceResult<()> {

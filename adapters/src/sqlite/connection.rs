@@ -15,7 +15,7 @@ use super::literal::quote_name;
 use super::reading::{self, Reading};
 use super::{catalog, functions};
 use crate::batch::Batcher;
-use crate::pool::{Connection, root_cause};
+use crate::pool::{Canceller, Connection, root_cause};
 use crate::reader::Outlet;
 use crate::sql::{Origin, Plan};
 use crate::storage::RowIds;
@@ -29,7 +29,7 @@ const LONGEST_CACHED_STATEMENT: usize = 2000;
 pub(crate) struct SqliteConnection {
     path: Arc<PathBuf>,
     identity: FileIdentity,
-    interrupt: InterruptHandle,
+    interrupt: Arc<InterruptHandle>,
     session: Arc<Mutex<Session>>,
 }
 
@@ -104,7 +104,7 @@ impl Connection for SqliteConnection {
             let identity = identity(&path);
             let database = open(&path, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
             functions::register(&database).map_err(failure)?;
-            let interrupt = database.get_interrupt_handle();
+            let interrupt = Arc::new(database.get_interrupt_handle());
             let session = Session { database, signatures: HashMap::new(), schema_version: 0 };
             Ok(Self { path, identity, interrupt, session: Arc::new(Mutex::new(session)) })
         })
@@ -113,6 +113,14 @@ impl Connection for SqliteConnection {
 
     fn is_usable(&self) -> bool {
         identity(&self.path) == self.identity
+    }
+
+    fn canceller(&self) -> Canceller {
+        let handle = self.interrupt.clone();
+        Box::new(move || {
+            handle.interrupt();
+            Box::pin(async {})
+        })
     }
 
     async fn read(&mut self, plan: &Arc<Plan>, outlet: &Outlet, traffic: &Arc<Traffic>) -> SourceResult<()> {
@@ -128,7 +136,7 @@ impl Connection for SqliteConnection {
         };
         thread.spawn(work).map_err(stopped)?;
         let finished = async { outcome.await.unwrap_or_else(|error| Err(stopped(error))) };
-        outlet.supervise(finished, || async { self.interrupt.interrupt() }).await
+        outlet.supervise(finished, self.canceller()).await
     }
 
     async fn row_id_ranges(

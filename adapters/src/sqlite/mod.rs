@@ -21,8 +21,9 @@ use connection::{SqliteConnection, blocking};
 use dialect::Sqlite;
 
 use crate::pool::Pool;
+use crate::url::PoolOptions;
 use crate::{
-    Adapter, Capabilities, CatalogStatistics, ChangeMarker, Expr, Reader, SourceQuery, SourceResult, Support,
+    Adapter, Admission, Capabilities, CatalogStatistics, ChangeMarker, Expr, Reader, SourceQuery, SourceResult, Support,
     Table, TableEntry, TableKind, TableName, Traffic, reader, sql,
 };
 
@@ -32,8 +33,8 @@ pub(crate) struct SqliteAdapter {
 }
 
 impl SqliteAdapter {
-    pub fn new(path: PathBuf) -> Self {
-        Self { pool: Pool::new(path), watcher: Arc::default() }
+    pub fn new(path: PathBuf, options: PoolOptions) -> Self {
+        Self { pool: Pool::new(options, path), watcher: Arc::default() }
     }
 
     async fn ask<T: Send + 'static>(
@@ -58,6 +59,10 @@ impl Adapter for SqliteAdapter {
 
     async fn reader(&self, traffic: Arc<Traffic>) -> SourceResult<Box<dyn Reader>> {
         reader::start(&self.pool, traffic, |_, query| sql::plan(&Sqlite::of(query), query)).await
+    }
+
+    async fn admit(&self, readers: usize) -> SourceResult<Admission> {
+        self.pool.cap.admit(readers).await
     }
 
     async fn check_connection(&self) -> SourceResult<()> {

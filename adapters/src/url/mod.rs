@@ -1,9 +1,11 @@
 //! Source URLs: which adapter they name, their parts, and the form that is safe to show.
 
 mod parse;
+mod pool_options;
 mod redact;
 
 pub(crate) use parse::{ServerUrl, Target, invalid_url};
+pub(crate) use pool_options::PoolOptions;
 pub use redact::redact_url;
 
 /// The text of a server URL after `://`, cut into parts. Nothing is decoded or expanded yet.

@@ -5,17 +5,19 @@ use std::time::Duration;
 
 use percent_encoding::percent_decode_str;
 
+use super::pool_options::{PoolOptions, seconds};
 use super::{RawParts, cut, is_connection_string, is_variable, is_variable_name, split_port, split_scheme};
 use crate::{SourceError, SourceErrorKind, SourceResult};
 
 const DEFAULT_CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+const POOL_PARAMETERS: &str = "max_connections, queue_timeout, read_timeout";
 const EXPECTED: &str =
     "expected postgres://, postgresql://, mysql://, mariadb://, sqlite:// or a file's path";
 
 pub(crate) enum Target {
     Postgres(ServerUrl),
     MySql(ServerUrl),
-    Sqlite(PathBuf),
+    Sqlite(PathBuf, PoolOptions),
 }
 
 /// Not `Debug`, because it holds the password.
@@ -48,8 +50,9 @@ impl Target {
     }
 
     fn file(path: &str) -> SourceResult<Self> {
-        let path = std::path::absolute(expand(path, Encoding::Plain)?);
-        path.map(Self::Sqlite).map_err(|_| invalid_url(format!("it names no file; {EXPECTED}")))
+        let expanded = expand(path, Encoding::Plain)?;
+        let (path, options) = PoolOptions::after_path(&expanded)?;
+        std::path::absolute(path).map(|path| Self::Sqlite(path, options)).map_err(|_| invalid_url(format!("it names no file; {EXPECTED}")))
     }
 }
 
@@ -66,7 +69,7 @@ impl ServerUrl {
             let (name, Some(value)) = cut(parameter, '=') else {
                 return Err(invalid_url("a parameter has no value; write & within a value as %26"));
             };
-            let name = expand(name, Encoding::Percent)?.to_ascii_lowercase().replace(['-', '_'], "");
+            let name = parameter_name(&expand(name, Encoding::Percent)?);
             parameters.push((name, expand(value, Encoding::Percent)?));
         }
         let database = Some(expand(parts.path.unwrap_or_default(), Encoding::Percent)?);
@@ -88,21 +91,28 @@ impl ServerUrl {
     }
 
     pub fn take_connect_timeout(&mut self) -> SourceResult<Duration> {
-        let Some(text) = self.take("connecttimeout") else { return Ok(DEFAULT_CONNECT_TIMEOUT) };
-        match text.parse::<f64>().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok()) {
-            Some(Duration::ZERO) => Ok(Duration::MAX),
-            Some(timeout) => Ok(timeout),
-            None => Err(invalid_url("connect_timeout is not a number of seconds")),
-        }
+        seconds("connect_timeout", self.take("connecttimeout"), DEFAULT_CONNECT_TIMEOUT)
+    }
+
+    /// Leaves `connect_timeout`, which logging in needs too.
+    pub fn take_pool_options(&mut self) -> SourceResult<PoolOptions> {
+        let given = self.parameters.iter().rfind(|(key, _)| key == "connecttimeout");
+        let connect_timeout =
+            seconds("connect_timeout", given.map(|(_, value)| value.clone()), DEFAULT_CONNECT_TIMEOUT)?;
+        PoolOptions::take(connect_timeout, |name| self.take(name))
     }
 
     /// Fails on any parameter not taken: a misspelt `sslmode` must not pass as plain text.
     pub fn refuse_other_parameters(&self, known: &str) -> SourceResult<()> {
         match self.parameters.first() {
-            Some((name, _)) => Err(invalid_url(format!("unknown parameter \"{name}\"; expected {known}"))),
+            Some((name, _)) => Err(invalid_url(format!("unknown parameter \"{name}\"; expected {POOL_PARAMETERS}, {known}"))),
             None => Ok(()),
         }
     }
+}
+
+pub(super) fn parameter_name(written: &str) -> String {
+    written.to_ascii_lowercase().replace(['-', '_'], "")
 }
 
 /// Splits `user:password` or `host:port`, which one variable may hold whole.
