@@ -16,6 +16,7 @@ pub struct Error {
     kind: ErrorKind,
     message: String,
     position: Option<Position>,
+    is_from_stale_description: bool,
 }
 
 /// The cause of an [`Error`], by what the caller can do about it.
@@ -40,6 +41,8 @@ pub enum ErrorKind {
     Internal,
     /// The statement needs more than a limit allows, such as `memory_limit`: raise it, or ask for less.
     ResourceLimit,
+    /// The statement outlasted `statement_timeout`: allow more time, or ask for less.
+    Timeout,
 }
 
 /// A place in a statement's text. Lines and columns count from 1, columns in characters.
@@ -63,7 +66,7 @@ impl Error {
     }
 
     pub(crate) fn new(kind: ErrorKind, message: impl fmt::Display) -> Self {
-        Self { kind, message: message.to_string(), position: None }
+        Self { kind, message: message.to_string(), position: None, is_from_stale_description: false }
     }
 
     pub(crate) fn invalid(message: impl fmt::Display) -> Self {
@@ -87,7 +90,12 @@ impl Error {
             SourceErrorKind::UnreadableValue => ErrorKind::Data,
             _ => ErrorKind::Source,
         };
-        Self::new(kind, format!("source {source}: {error}"))
+        let is_from_stale_description = error.kind() == SourceErrorKind::NotFound;
+        Self { is_from_stale_description, ..Self::new(kind, format!("source {source}: {error}")) }
+    }
+
+    pub(crate) fn is_from_stale_description(&self) -> bool {
+        self.is_from_stale_description
     }
 
     /// For an error that passes through DataFusion, and comes out whole in [`Error::from_engine`].

@@ -1,6 +1,6 @@
 //! One query, from its syntax tree to its rows: bind, load statistics, optimize, execute.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use arrow::array::StringArray;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
@@ -14,16 +14,17 @@ use ladle_adapters::Value;
 use ladle_grammar::Query;
 
 use crate::bind::{self, Evaluator};
-use crate::catalog::Catalog;
+use crate::catalog::{Catalog, Source};
 use crate::error::Result;
 use crate::exec::{self, Batches, Context, Request, Statement};
-use crate::plan::{self, ColumnId, Columns, PlanRef};
+use crate::plan::{self, ColumnId, Columns, Plan, PlanRef};
 use crate::report::Report;
 use crate::settings::Settings;
+use crate::statements::Heading;
 use crate::{explain, optimizer};
 
 pub(crate) struct Execution {
-    pub schema: SchemaRef,
+    pub schema: Heading,
     pub batches: BoxStream<'static, Result<RecordBatch>>,
     pub report: Arc<Report>,
 }
@@ -33,11 +34,12 @@ pub(crate) async fn run(
     settings: &Settings,
     query: &Query,
     parameters: &[Value],
+    report: &Arc<Report>,
 ) -> Result<Execution> {
-    let planner = Planner::new(settings, false);
+    let planner = Planner::new(settings, report.clone(), false);
     let (prepared, schema) = planner.prepare_query(catalog, query, parameters).await?;
-    let batches = prepared.start(schema.clone()).await?;
-    Ok(Execution { schema, batches, report: planner.statement.report.clone() })
+    let batches = prepared.start(schema.clone(), prepared.sources()).await?;
+    Ok(Execution { schema: schema.into(), batches, report: planner.statement.report.clone() })
 }
 
 pub(crate) async fn explain(
@@ -48,10 +50,10 @@ pub(crate) async fn explain(
     analyze: bool,
     json: bool,
 ) -> Result<Execution> {
-    let planner = Planner::new(settings, true);
+    let planner = Planner::new(settings, Arc::default(), true);
     let (prepared, schema) = planner.prepare_query(catalog, query, parameters).await?;
     if analyze {
-        prepared.start(schema).await?.try_for_each(|_| async { Ok(()) }).await?;
+        prepared.start(schema, prepared.sources()).await?.try_for_each(|_| async { Ok(()) }).await?;
     }
     let describe = |prepared: &Prepared| {
         explain::describe(&prepared.plan, &prepared.cx.columns, &planner.statement, analyze)
@@ -66,11 +68,13 @@ pub(crate) async fn explain(
         if json { vec![root.to_json(metrics.as_ref()).to_string()] } else { root.to_lines(metrics.as_ref()) };
     let schema = Arc::new(Schema::new(vec![Field::new("plan", DataType::Utf8, false)]));
     let batch = RecordBatch::try_new(schema.clone(), vec![Arc::new(StringArray::from(lines))])?;
-    Ok(Execution { schema, batches: stream::iter([Ok(batch)]).boxed(), report })
+    Ok(Execution { schema: schema.into(), batches: stream::iter([Ok(batch)]).boxed(), report })
 }
 
 struct Planner {
     statement: Arc<Statement>,
+    /// A subquery runs before it is known which of these the statement will read.
+    named_sources: OnceLock<Vec<Arc<Source>>>,
     /// EXPLAIN shows estimates even where no rule needs them.
     explaining: bool,
     /// The scalar subqueries that were run so that their values could be planned with.
@@ -84,9 +88,12 @@ struct Prepared {
 }
 
 impl Planner {
-    fn new(settings: &Settings, explaining: bool) -> Self {
+    fn new(settings: &Settings, report: Arc<Report>, explaining: bool) -> Self {
+        let mut statement = Statement::new(settings.clone());
+        statement.report = report;
         Self {
-            statement: Arc::new(Statement::new(settings.clone())),
+            statement: Arc::new(statement),
+            named_sources: OnceLock::new(),
             explaining,
             subqueries: Mutex::default(),
         }
@@ -98,7 +105,9 @@ impl Planner {
         query: &Query,
         parameters: &[Value],
     ) -> Result<(Prepared, SchemaRef)> {
-        let bound = bind::bind(catalog, query, parameters).await?.optimize(self).await?;
+        let bound = bind::bind(catalog, query, parameters).await?;
+        self.named_sources.get_or_init(|| bound.sources.clone());
+        let bound = bound.optimize(self).await?;
         Ok((self.prepare(&bound.plan, &bound.state).await?, bound.schema))
     }
 
@@ -120,18 +129,28 @@ impl Planner {
 impl Evaluator for Planner {
     async fn rows(&self, plan: LogicalPlan, state: &Arc<SessionState>) -> Result<Vec<RecordBatch>> {
         let prepared = self.prepare(&plan, state).await?;
-        let rows = prepared.start(prepared.cx.columns.schema(&prepared.output)).await?.try_collect().await?;
+        let sources = self.named_sources.get().cloned().unwrap_or_default();
+        let rows = prepared
+            .start(prepared.cx.columns.schema(&prepared.output), sources)
+            .await?
+            .try_collect()
+            .await?;
         self.subqueries.lock().unwrap_or_else(PoisonError::into_inner).push(prepared);
         Ok(rows)
     }
 }
 
 impl Prepared {
-    async fn start(&self, schema: SchemaRef) -> Result<Batches> {
+    fn sources(&self) -> Vec<Arc<Source>> {
+        self.plan.nodes().into_iter().filter_map(Plan::as_scan).map(|scan| scan.source.clone()).collect()
+    }
+
+    async fn start(&self, schema: SchemaRef, sources: Vec<Arc<Source>>) -> Result<Batches> {
         self.cx.statement.memory.divide_among(&self.plan);
         exec::read_change_markers(&self.plan, &self.cx.statement).await?;
         let output = self.output.clone();
         let batches = exec::execute(&self.plan, &self.cx, Request::default());
+        let batches = exec::admitted(self.cx.statement.clone(), sources, batches);
         Ok(batches.map(move |batch| exec::relabel(&exec::select(&batch?, &output)?, &schema)).boxed())
     }
 }

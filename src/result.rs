@@ -15,13 +15,14 @@ use crate::error::Result;
 use crate::query::Execution;
 use crate::report::{Metrics, Report};
 use crate::rows::Rows;
+use crate::statements::Heading;
 
 /// The result of a statement: a [`Stream`] of Arrow batches, which ends after its first error.
 ///
 /// Sources are read only as fast as the stream is. Dropping it cancels the statement at the sources.
 pub struct QueryResult {
     /// `None` for a statement without rows.
-    schema: Option<SchemaRef>,
+    schema: Option<Heading>,
     /// `None` once it has ended, which releases its connections.
     batches: Option<BoxStream<'static, Result<RecordBatch>>>,
     report: Arc<Report>,
@@ -34,7 +35,7 @@ impl QueryResult {
     }
 
     pub(crate) fn of_batch(batch: RecordBatch) -> Self {
-        let schema = Some(batch.schema());
+        let schema = Some(batch.schema().into());
         Self { schema, batches: Some(stream::iter([Ok(batch)]).boxed()), ..Self::without_rows() }
     }
 
@@ -64,8 +65,11 @@ impl QueryResult {
     }
 
     /// The columns of every batch. A statement that returns no rows has none.
+    ///
+    /// If an altered table has changed them, the query fails. It is planned again instead if this is
+    /// first called after the stream's first item.
     pub fn schema(&self) -> SchemaRef {
-        self.schema.clone().unwrap_or_else(|| Arc::new(Schema::empty()))
+        self.schema.as_ref().map_or_else(|| Arc::new(Schema::empty()), Heading::schema)
     }
 
     /// Reads all remaining batches. To look at the notices or metrics afterwards, read the stream

@@ -13,6 +13,7 @@ pub(crate) struct Settings {
     /// Off computes everything in the engine from plain scans.
     pub pushdown: bool,
     pub memory_limit: MemoryLimit,
+    pub statement_timeout: Timeout,
     pub percent_count: PercentCount,
     pub sample_weights: SampleWeights,
     pub sample_root: SampleRoot,
@@ -30,6 +31,7 @@ impl Default for Settings {
         Self {
             pushdown: true,
             memory_limit: MemoryLimit::default(),
+            statement_timeout: Timeout(Duration::ZERO),
             percent_count: PercentCount::Auto,
             sample_weights: SampleWeights::Auto,
             sample_root: SampleRoot::Auto,
@@ -42,6 +44,10 @@ impl Default for Settings {
         }
     }
 }
+
+/// A limit on time, written as in PostgreSQL. Zero is no limit.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Timeout(pub Duration);
 
 /// Where PERCENT gets the size of the whole result.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -140,6 +146,7 @@ pub(crate) const SETTINGS: &[Setting] = settings! {
     rank_access: "How a RankJoin reads the bins of its histograms",
     sample_root: "How a sample draws rows of its root table",
     sample_weights: "How a sample weighs join keys that are not unique",
+    statement_timeout: "How long a statement may take, its result included; 0 for no limit",
     trust_counts_for: "How long counted weights are used though their table may have changed",
 };
 
@@ -246,6 +253,21 @@ impl SettingValue for MemoryLimit {
 
     fn assign(&mut self, text: &str) -> Result<(), String> {
         *self = Self::parse(text).ok_or(Self::EXPECTED)?;
+        Ok(())
+    }
+}
+
+impl SettingValue for Timeout {
+    fn show(&self) -> String {
+        if self.0.is_zero() { "0".to_owned() } else { self.0.show() }
+    }
+
+    fn assign(&mut self, text: &str) -> Result<(), String> {
+        let duration = match text.parse::<f64>() {
+            Ok(milliseconds) => Duration::try_from_secs_f64(milliseconds / 1e3).ok(),
+            Err(_) => humantime::parse_duration(text).ok(),
+        };
+        self.0 = duration.ok_or("milliseconds, a duration such as '5s' or '2min', or 0 for no limit")?;
         Ok(())
     }
 }

@@ -10,8 +10,8 @@ use futures::stream::BoxStream;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Admission, CatalogStatistics, Expr, SourceError, SourceErrorKind, SourceQuery, SourceResult, Table, TableEntry,
-    TableName,
+    Admission, CatalogStatistics, Expr, SourceError, SourceErrorKind, SourceQuery, SourceResult, Table,
+    TableEntry, TableName,
 };
 
 /// The rows of one query. Dropping the stream stops the work at the source.

@@ -55,11 +55,16 @@ impl Cap {
     }
 
     pub async fn admit(&self, readers: usize) -> SourceResult<Admission> {
-        let Some(readers) = u32::try_from(readers).ok().filter(|readers| *readers < self.max_connections) else {
+        let Some(readers) = u32::try_from(readers).ok().filter(|readers| *readers < self.max_connections)
+        else {
             let message = format!("max_connections = {} is too few for this statement", self.max_connections);
             return Err(SourceError::new(SourceErrorKind::Unavailable, message));
         };
-        self.seats.join(readers, self.queue_timeout).await.map(Admission::holding).ok_or_else(|| self.exhausted())
+        self.seats
+            .join(readers, self.queue_timeout)
+            .await
+            .map(Admission::holding)
+            .ok_or_else(|| self.exhausted())
     }
 
     pub async fn slot(&self) -> SourceResult<Slot> {

@@ -37,7 +37,11 @@ impl Liveness {
     }
 
     /// Resolves, with the reason, once work that makes this progress should be given up.
-    pub async fn stalled<C: Connection>(&self, config: &Arc<C::Config>, progress: impl Progress) -> SourceError {
+    pub async fn stalled<C: Connection>(
+        &self,
+        config: &Arc<C::Config>,
+        progress: impl Progress,
+    ) -> SourceError {
         let message = tokio::select! {
             () = silence(self.read_timeout, &progress) => {
                 format!("it sent nothing within read_timeout, {} seconds", self.read_timeout.as_secs_f64())

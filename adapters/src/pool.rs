@@ -162,7 +162,8 @@ impl<C: Connection> Pool<C> {
             let unused: Vec<_> = {
                 let mut idle = self.idle();
                 let surplus = idle.len().saturating_sub(MAX_IDLE);
-                let unused = idle.extract_if(..surplus, |(_, since)| since.elapsed() >= SURPLUS_LINGER).collect();
+                let unused =
+                    idle.extract_if(..surplus, |(_, since)| since.elapsed() >= SURPLUS_LINGER).collect();
                 has_surplus = idle.len() > MAX_IDLE;
                 self.is_trimming.store(has_surplus, Ordering::SeqCst);
                 unused

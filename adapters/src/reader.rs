@@ -160,9 +160,7 @@ pub(crate) async fn start<C: Connection>(
     let closing = pool.watch_closing();
     let connection = pool.acquire().await?;
     let (requests, inbox) = mpsc::unbounded_channel();
-    tokio::spawn(
-        Task { pool: pool.clone(), connection, lost: None, traffic, closing }.run(inbox),
-    );
+    tokio::spawn(Task { pool: pool.clone(), connection, lost: None, traffic, closing }.run(inbox));
     Ok(Box::new(PooledReader { handle: Arc::new(Handle { pool: pool.clone(), requests }), planner }))
 }
 

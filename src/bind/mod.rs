@@ -53,7 +53,7 @@ pub(crate) use percent::Percent;
 pub(crate) use state::built_in_functions;
 pub(crate) use tables::Survey;
 
-use crate::catalog::Catalog;
+use crate::catalog::{Catalog, Source};
 use crate::error::{EngineResult, Error, Position, Result};
 use crate::semantics;
 use passes::{SharedUses, Simplifier};
@@ -76,6 +76,8 @@ pub(crate) struct BoundQuery {
     plan: LogicalPlan,
     schema: SchemaRef,
     deferred: Vec<deferred::Deferred>,
+    /// The source of each table that it names.
+    pub sources: Vec<Arc<Source>>,
 }
 
 /// A plan without subqueries. Its columns are those of `schema`, by position.
@@ -101,6 +103,13 @@ pub(crate) async fn bind(catalog: &Catalog, query: &Query, parameters: &[Value])
         let bound = binder.statement(query.ast());
         match binder.missing_table {
             Some(name) => names = vec![name],
+            // A column that is missing may have been added since its table was described.
+            None if bound.is_err() => {
+                names = tables.forget_altered().await;
+                if names.is_empty() {
+                    return bound;
+                }
+            }
             None => return bound,
         }
     }
@@ -189,6 +198,7 @@ impl<'a> Binder<'a> {
             plan: build::project(plan, exprs)?,
             schema,
             deferred: std::mem::take(&mut self.deferred),
+            sources: self.tables.sources(),
         })
     }
 

@@ -38,6 +38,7 @@ pub(super) struct Tables {
     pub function_names: Vec<String>,
     /// Without a cast, no scan needs the raw values of its columns.
     pub has_casts: bool,
+    is_refreshed: bool,
 }
 
 pub(super) fn idents(name: &ObjectName) -> Vec<&Ident> {
@@ -72,6 +73,31 @@ impl Tables {
             }
         }
         paths
+    }
+
+    fn stored(&self) -> impl Iterator<Item = (&Path, &Arc<Source>, &Arc<Table>)> {
+        self.found.iter().filter_map(|(path, found)| match found {
+            Ok(Found::Table(source, table)) => Some((path, source, table)),
+            _ => None,
+        })
+    }
+
+    pub fn sources(&self) -> Vec<Arc<Source>> {
+        self.stored().map(|(_, source, _)| source.clone()).collect()
+    }
+
+    /// Removes the tables that are no longer as they were described, and returns their names. It asks once.
+    pub async fn forget_altered(&mut self) -> Vec<Path> {
+        if std::mem::replace(&mut self.is_refreshed, true) {
+            return Vec::new();
+        }
+        let mut checks = Vec::new();
+        for (path, source, table) in self.stored() {
+            checks.push(async move { source.notice_change(table).await.then(|| path.clone()) });
+        }
+        let altered: Vec<_> = join_all(checks).await.into_iter().flatten().collect();
+        self.found.retain(|path, _| !altered.contains(path));
+        altered
     }
 
     pub async fn look_up(&mut self, catalog: &Catalog, mut paths: Vec<Path>) {

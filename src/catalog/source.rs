@@ -107,6 +107,18 @@ impl Source {
         }
     }
 
+    /// Whether the table is no longer as it was described, in which case what is cached is dropped.
+    pub async fn notice_change(&self, table: &Table) -> bool {
+        let has_changed = match self.adapter.describe(&table.name).await {
+            Ok(current) => current != *table,
+            Err(error) => error.kind() == SourceErrorKind::NotFound,
+        };
+        if has_changed {
+            self.drop_descriptions();
+        }
+        has_changed
+    }
+
     /// The statistic that was last remembered under `subject` for a table.
     pub fn recall<T>(&self, table: &TableName, subject: &str) -> Option<Arc<T>>
     where

@@ -14,6 +14,7 @@ use datafusion::logical_expr::utils::conjunction;
 use datafusion::physical_expr::{PhysicalExpr, create_physical_expr};
 use tokio::sync::OnceCell;
 
+use super::admission::Admissions;
 use super::memory::Memory;
 use super::percent::Settled;
 use super::proofs::Proofs;
@@ -34,6 +35,7 @@ pub(crate) struct Statement {
     pub(super) shared: Registry<SharedId, Arc<OnceCell<Arc<Spool>>>>,
     pub(super) percents: Registry<u64, Settled>,
     pub(super) proofs: Proofs,
+    pub(super) admissions: Admissions,
 }
 
 impl Statement {
@@ -47,6 +49,7 @@ impl Statement {
             shared: Registry::default(),
             percents: Registry::default(),
             proofs: Proofs::default(),
+            admissions: Admissions::default(),
         }
     }
 
@@ -117,6 +120,7 @@ pub(super) struct Condition(Compiled);
 
 impl Condition {
     pub fn test(&self, batch: &RecordBatch) -> Result<BooleanArray> {
+        super::yielding::check_wanted()?;
         let truth = arrow::compute::cast(&self.0.evaluate(batch)?[0], &arrow::datatypes::DataType::Boolean)?;
         Ok(truth.as_boolean().clone())
     }

@@ -56,7 +56,7 @@ pub(super) fn hash_join(
         slot(task, usize::from(swap))?,
         slot(task, usize::from(!swap))?,
         keys.collect(),
-        conjunction(join.filter.iter().cloned()),
+        conjunction(join.filter.iter().cloned()).map(super::yielding::checked),
         join_type,
         JoinConstraint::On,
         if join.nulls_match { NullEquality::NullEqualsNull } else { NullEquality::NullEqualsNothing },

@@ -5,6 +5,7 @@
 //! to the query at the source. A node can be executed again with another [`Request`]: that is how
 //! restarts, key batches and draws get more rows.
 
+mod admission;
 mod aggregate;
 mod batches;
 mod budgeted;
@@ -39,6 +40,7 @@ mod spool;
 mod stop;
 mod union;
 mod window;
+mod yielding;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -48,6 +50,7 @@ use async_fn_stream::{TryStreamEmitter, try_fn_stream};
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 
+pub(crate) use admission::admitted;
 pub(crate) use batches::{relabel, select};
 pub(crate) use context::{Context, Statement};
 pub(crate) use proofs::read_change_markers;
@@ -75,8 +78,9 @@ pub(crate) struct Request {
 }
 
 pub(crate) fn execute(plan: &PlanRef, cx: &Context, request: Request) -> Batches {
-    let (plan, cx) = (plan.clone(), cx.clone());
-    try_fn_stream(|out| async move { run(&Task { plan, cx, request, out }).await }).boxed()
+    let (node, plan, cx) = (&plan.node, plan.clone(), cx.clone());
+    let batches = try_fn_stream(|out| async move { run(&Task { plan, cx, request, out }).await });
+    yielding::droppable(node, batches.boxed())
 }
 
 async fn run(task: &Task) -> Result<()> {
@@ -137,6 +141,7 @@ impl Task {
 
     /// Hands the plan's columns of `batch` to the consumer, and returns when it pulls again.
     async fn emit(&self, batch: RecordBatch) -> Result<()> {
+        yielding::pause().await;
         if batch.num_rows() > 0 {
             self.plan.actual.rows.fetch_add(batch.num_rows() as u64, Ordering::Relaxed);
             self.out.emit(select(&batch, &self.plan.columns)?).await;

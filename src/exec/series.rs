@@ -39,8 +39,6 @@ pub(super) async fn run(task: &Task, series: &Series) -> Result<()> {
                 values.push(value);
                 if rows.len() == BATCH_ROWS {
                     emit(task, series, &unit, &batch, take(&mut rows), take(&mut values)).await?;
-                    // Nothing here waits for a source, so this is where a cancellation gets its turn.
-                    tokio::task::yield_now().await;
                 }
             }
         }

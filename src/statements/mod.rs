@@ -3,9 +3,11 @@
 mod analyze;
 mod byte_costs;
 mod copy;
+mod deadline;
 mod describe;
 mod functions;
 mod histogram;
+mod replan;
 mod show;
 mod views;
 
@@ -19,6 +21,9 @@ use crate::query;
 use crate::result::QueryResult;
 use crate::settings::{Setting, Settings};
 use crate::statistics::Analysis;
+use deadline::Deadline;
+pub(crate) use replan::Heading;
+use replan::{Replans, Request};
 
 pub(crate) async fn run(
     engine: &Engine,
@@ -26,15 +31,35 @@ pub(crate) async fn run(
     sql: &str,
     parameters: &[Value],
 ) -> Result<QueryResult> {
+    let deadline = Deadline::after(settings.statement_timeout);
+    deadline.limit(dispatch(engine, settings, sql, parameters, deadline)).await
+}
+
+async fn dispatch(
+    engine: &Engine,
+    settings: &mut Settings,
+    sql: &str,
+    parameters: &[Value],
+    deadline: Deadline,
+) -> Result<QueryResult> {
     let catalog = &*engine.catalog;
     match ladle_grammar::parse(sql).map_err(syntax_error)? {
         Statement::Query(query) => {
-            return query::run(catalog, settings, &query, parameters).await.map(QueryResult::of_execution);
+            let (catalog, settings, parameters) =
+                (engine.catalog.clone(), settings.clone(), parameters.to_vec());
+            let mut execution =
+                Request { catalog, settings, query, parameters, report: Default::default() }.run().await?;
+            execution.batches = deadline.limit_batches(execution.batches);
+            return Ok(QueryResult::of_execution(execution));
         }
         Statement::Explain { analyze, format, query } => {
-            let json = format == ExplainFormat::Json;
-            let plan = query::explain(catalog, settings, &query, parameters, analyze, json).await?;
-            return Ok(QueryResult::of_execution(plan));
+            let (json, mut replans) = (format == ExplainFormat::Json, Replans::new(catalog));
+            loop {
+                match query::explain(catalog, settings, &query, parameters, analyze, json).await {
+                    Ok(plan) => return Ok(QueryResult::of_execution(plan)),
+                    Err(error) => replans.after(error)?,
+                }
+            }
         }
         Statement::Copy { query, target } => {
             return copy::run(engine, settings, &query, parameters, target).await;

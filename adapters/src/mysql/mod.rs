@@ -20,8 +20,8 @@ use mysql_async::{Row, Value};
 use crate::pool::Pool;
 use crate::url::ServerUrl;
 use crate::{
-    Adapter, Admission, Capabilities, CatalogStatistics, ChangeMarker, Expr, Reader, SourceQuery, SourceResult, Support,
-    Table, TableEntry, TableName, Traffic, reader, sql,
+    Adapter, Admission, Capabilities, CatalogStatistics, ChangeMarker, Expr, Reader, SourceQuery,
+    SourceResult, Support, Table, TableEntry, TableName, Traffic, reader, sql,
 };
 
 pub(crate) struct MySqlAdapter {

@@ -25,8 +25,8 @@ use dialect::Postgres;
 use crate::pool::Pool;
 use crate::url::ServerUrl;
 use crate::{
-    Adapter, Admission, Capabilities, CatalogStatistics, ChangeMarker, Expr, Reader, SourceQuery, SourceResult, Support,
-    Table, TableEntry, TableName, Traffic, reader, sql,
+    Adapter, Admission, Capabilities, CatalogStatistics, ChangeMarker, Expr, Reader, SourceQuery,
+    SourceResult, Support, Table, TableEntry, TableName, Traffic, reader, sql,
 };
 
 /// A row as the simple query protocol gives it.

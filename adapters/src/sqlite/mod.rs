@@ -23,8 +23,8 @@ use dialect::Sqlite;
 use crate::pool::Pool;
 use crate::url::PoolOptions;
 use crate::{
-    Adapter, Admission, Capabilities, CatalogStatistics, ChangeMarker, Expr, Reader, SourceQuery, SourceResult, Support,
-    Table, TableEntry, TableKind, TableName, Traffic, reader, sql,
+    Adapter, Admission, Capabilities, CatalogStatistics, ChangeMarker, Expr, Reader, SourceQuery,
+    SourceResult, Support, Table, TableEntry, TableKind, TableName, Traffic, reader, sql,
 };
 
 pub(crate) struct SqliteAdapter {

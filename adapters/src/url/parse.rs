@@ -52,7 +52,9 @@ impl Target {
     fn file(path: &str) -> SourceResult<Self> {
         let expanded = expand(path, Encoding::Plain)?;
         let (path, options) = PoolOptions::after_path(&expanded)?;
-        std::path::absolute(path).map(|path| Self::Sqlite(path, options)).map_err(|_| invalid_url(format!("it names no file; {EXPECTED}")))
+        std::path::absolute(path)
+            .map(|path| Self::Sqlite(path, options))
+            .map_err(|_| invalid_url(format!("it names no file; {EXPECTED}")))
     }
 }
 
@@ -105,7 +107,9 @@ impl ServerUrl {
     /// Fails on any parameter not taken: a misspelt `sslmode` must not pass as plain text.
     pub fn refuse_other_parameters(&self, known: &str) -> SourceResult<()> {
         match self.parameters.first() {
-            Some((name, _)) => Err(invalid_url(format!("unknown parameter \"{name}\"; expected {POOL_PARAMETERS}, {known}"))),
+            Some((name, _)) => {
+                Err(invalid_url(format!("unknown parameter \"{name}\"; expected {POOL_PARAMETERS}, {known}")))
+            }
             None => Ok(()),
         }
     }

@@ -27,7 +27,8 @@ impl PoolOptions {
         mut take: impl FnMut(&str) -> Option<String>,
     ) -> SourceResult<Self> {
         let count = take("maxconnections").map_or(Some(DEFAULT_MAX_CONNECTIONS), |text| text.parse().ok());
-        let Some(max_connections) = count.filter(|count| (FEWEST_CONNECTIONS..=MOST_CONNECTIONS).contains(count))
+        let Some(max_connections) =
+            count.filter(|count| (FEWEST_CONNECTIONS..=MOST_CONNECTIONS).contains(count))
         else {
             return Err(invalid_url(format!(
                 "max_connections is not a number from {FEWEST_CONNECTIONS} to {MOST_CONNECTIONS}"
@@ -48,11 +49,12 @@ impl PoolOptions {
             let name = parameter_name(name);
             ["maxconnections", "queuetimeout"].contains(&name.as_str()).then(|| (name, value.to_owned()))
         };
-        let split = text.rsplit_once('?').and_then(|(path, query)| {
-            Some((path, query.split('&').map(own).collect::<Option<Vec<_>>>()?))
-        });
+        let split = text
+            .rsplit_once('?')
+            .and_then(|(path, query)| Some((path, query.split('&').map(own).collect::<Option<Vec<_>>>()?)));
         let (path, parameters) = split.unwrap_or((text, Vec::new()));
-        let find = |name: &str| parameters.iter().rfind(|(key, _)| key == name).map(|(_, value)| value.clone());
+        let find =
+            |name: &str| parameters.iter().rfind(|(key, _)| key == name).map(|(_, value)| value.clone());
         Ok((path, Self::take(Duration::MAX, find)?))
     }
 }
