@@ -15,6 +15,7 @@ use super::config::Config;
 use super::connect::{Meter, cancel, log_in};
 use super::decode::RowDecoder;
 use super::literal::quote_table;
+use super::rewrites::readable_signature_sql;
 use super::{TextRow, catalog, text};
 use crate::batch::Batcher;
 use crate::pool::{Canceller, Connection, connect_within, connection_lost, is_broken, root_cause};
@@ -148,7 +149,7 @@ impl PostgresConnection {
     fn opening(&mut self, tables: &[Arc<Table>]) -> String {
         let mut sql = if std::mem::replace(&mut self.in_transaction, true) { "" } else { BEGIN }.to_owned();
         for table in tables {
-            let (signature, name) = (catalog::signature_sql(&table.name), quote_table(&table.name));
+            let (signature, name) = (readable_signature_sql(table), quote_table(&table.name));
             sql += &format!("SELECT {signature}, EXISTS (SELECT FROM {name} WHERE false);");
         }
         if tables.is_empty() { sql } else { sql + "SAVEPOINT ladle;" }

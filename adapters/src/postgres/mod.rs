@@ -11,6 +11,7 @@ mod decode;
 mod dialect;
 mod literal;
 mod passfile;
+mod rewrites;
 mod statistics;
 mod tls;
 mod types;
