@@ -33,6 +33,9 @@ const CLOSE_WAIT: Duration = Duration::from_secs(3);
 /// Asks the source to fail whatever one connection is running, and resolves once it has been told.
 pub(crate) type Canceller = Box<dyn Fn() -> BoxFuture<'static, ()> + Send + Sync>;
 
+/// Fails once the rows that a connection reads may no longer be those of its snapshot.
+pub(crate) type SnapshotCheck = Arc<dyn Fn() -> SourceResult<()> + Send + Sync>;
+
 /// A driver's connection. Its first read starts a snapshot, which lasts until `end_snapshot`.
 #[async_trait]
 pub(crate) trait Connection: Sized + Send + 'static {
@@ -44,6 +47,11 @@ pub(crate) trait Connection: Sized + Send + 'static {
     fn is_usable(&self) -> bool;
 
     fn canceller(&self) -> Canceller;
+
+    /// For a source that cannot guard the snapshot itself.
+    fn snapshot_check(&self) -> Option<SnapshotCheck> {
+        None
+    }
 
     /// Runs a plan to its end, or until `outlet` is abandoned, and leaves the snapshot usable.
     async fn read(&mut self, plan: &Arc<Plan>, outlet: &Outlet, traffic: &Arc<Traffic>) -> SourceResult<()>;

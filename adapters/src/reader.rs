@@ -17,7 +17,7 @@ use tokio::time::timeout;
 
 use crate::batch::Batcher;
 use crate::lease::Lease;
-use crate::pool::{Connection, Pool, Returning, connection_lost, is_broken};
+use crate::pool::{Connection, Pool, Returning, SnapshotCheck, connection_lost, is_broken};
 use crate::sql::Plan;
 use crate::{BatchStream, Reader, SourceError, SourceErrorKind, SourceQuery, SourceResult, Table, Traffic};
 
@@ -42,11 +42,16 @@ pub(crate) struct Outlet {
     closing: watch::Receiver<()>,
     used: Arc<AtomicBool>,
     failed: watch::Sender<bool>,
+    check: Option<SnapshotCheck>,
 }
 
 impl Outlet {
     fn new(deliveries: mpsc::Sender<Delivery>, closing: watch::Receiver<()>) -> Self {
-        Self { deliveries, closing, used: Arc::default(), failed: watch::Sender::new(false) }
+        Self { deliveries, closing, used: Arc::default(), failed: watch::Sender::new(false), check: None }
+    }
+
+    fn check_snapshot(&self) -> SourceResult<()> {
+        self.check.as_ref().map_or(Ok(()), |check| check())
     }
 
     /// The bytes received so far, or `None` while the consumer is the one who holds things up.
@@ -71,6 +76,7 @@ impl Outlet {
     /// Hands over the collected rows, waiting until the consumer has room or has gone.
     pub async fn flush(&self, batcher: &mut Batcher) -> SourceResult<()> {
         if let Some(batch) = batcher.take()? {
+            self.check_snapshot()?;
             self.used.store(true, Ordering::Relaxed);
             self.deliver(Ok(Some(batch))).await;
         }
@@ -265,9 +271,11 @@ impl<C: Connection> Task<C> {
             if outlet.is_abandoned() {
                 return Ok(());
             }
+            let outlet = &Outlet { check: self.connection.snapshot_check(), ..outlet.clone() };
             let work = self.connection.read(plan, outlet, &self.traffic);
             let watched = self.pool.unless_stalled(work, || outlet.progress(&self.traffic)).await;
             let result = watched.inspect_err(|stall| self.give_up(stall))?;
+            let result = outlet.check_snapshot().and(result);
             self.connection.was_idle &= !outlet.used.load(Ordering::Relaxed);
             if !self.should_retry(result.as_ref().err().cloned()).await {
                 return result;

@@ -13,9 +13,10 @@ use tokio::sync::oneshot;
 
 use super::literal::quote_name;
 use super::reading::{self, Reading};
+use super::sealed::{Seal, open_for_reading};
 use super::{catalog, functions};
 use crate::batch::Batcher;
-use crate::pool::{Canceller, Connection, root_cause};
+use crate::pool::{Canceller, Connection, SnapshotCheck, root_cause};
 use crate::reader::Outlet;
 use crate::sql::{Origin, Plan};
 use crate::storage::RowIds;
@@ -29,6 +30,7 @@ const LONGEST_CACHED_STATEMENT: usize = 2000;
 pub(crate) struct SqliteConnection {
     path: Arc<PathBuf>,
     identity: FileIdentity,
+    seal: Option<Seal>,
     interrupt: Arc<InterruptHandle>,
     session: Arc<Mutex<Session>>,
 }
@@ -102,17 +104,22 @@ impl Connection for SqliteConnection {
         let path = path.clone();
         blocking(move || {
             let identity = identity(&path);
-            let database = open(&path, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
+            let (database, seal) = open_for_reading(&path)?;
             functions::register(&database).map_err(failure)?;
             let interrupt = Arc::new(database.get_interrupt_handle());
             let session = Session { database, signatures: HashMap::new(), schema_version: 0 };
-            Ok(Self { path, identity, interrupt, session: Arc::new(Mutex::new(session)) })
+            Ok(Self { path, identity, seal, interrupt, session: Arc::new(Mutex::new(session)) })
         })
         .await
     }
 
     fn is_usable(&self) -> bool {
-        identity(&self.path) == self.identity
+        identity(&self.path) == self.identity && self.seal.as_ref().is_none_or(Seal::is_current)
+    }
+
+    fn snapshot_check(&self) -> Option<SnapshotCheck> {
+        let seal = self.seal.clone()?;
+        Some(Arc::new(move || seal.check()))
     }
 
     fn canceller(&self) -> Canceller {

@@ -10,6 +10,7 @@ mod functions;
 mod literal;
 mod marker;
 mod reading;
+mod sealed;
 mod statistics;
 mod types;
 
@@ -19,6 +20,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use connection::{SqliteConnection, blocking};
 use dialect::Sqlite;
+use tokio_util::sync::CancellationToken;
 
 use crate::pool::Pool;
 use crate::url::PoolOptions;
@@ -95,7 +97,9 @@ impl Adapter for SqliteAdapter {
             return Err(crate::statistics::no_analysis_of_views(&table.name));
         }
         let (path, name) = (self.pool.config.clone(), table.name.table.clone());
-        blocking(move || statistics::analyze(&path, &name)).await
+        let dropped = CancellationToken::new();
+        let _on_drop = dropped.clone().drop_guard();
+        blocking(move || statistics::analyze(&path, &name, dropped)).await
     }
 
     async fn change_marker(&self, table: &Table) -> SourceResult<Option<ChangeMarker>> {
@@ -104,7 +108,11 @@ impl Adapter for SqliteAdapter {
             return Ok(None);
         }
         let (path, watcher) = (self.pool.config.clone(), self.watcher.clone());
-        blocking(move || watcher.marker(&path)).await.map(Some)
+        blocking(move || match watcher.marker(&path) {
+            Err(_) if sealed::is_needed(&path) => Ok(None),
+            marker => marker.map(Some),
+        })
+        .await
     }
 
     async fn close(&self) {

@@ -4,6 +4,7 @@ use std::path::Path;
 
 use rusqlite::types::ValueRef;
 use rusqlite::{Connection, OpenFlags, Result};
+use tokio_util::sync::CancellationToken;
 
 use super::catalog::rows;
 use super::connection::{failure, open, row_id_span};
@@ -16,8 +17,10 @@ use crate::{
 /// A table smaller than this is simply counted.
 const COUNTED_ROWS: f64 = 1000.0;
 
-pub(super) fn analyze(path: &Path, table: &str) -> SourceResult<()> {
-    let database = open(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
+pub(super) fn analyze(path: &Path, table: &str, dropped: CancellationToken) -> SourceResult<()> {
+    const STEPS_BETWEEN_LOOKS: i32 = 10_000;
+    let mut database = open(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
+    database.progress_handler(STEPS_BETWEEN_LOOKS, Some(move || dropped.is_cancelled())).map_err(failure)?;
     database.execute_batch(&format!("ANALYZE main.{}", quote_name(table))).map_err(failure)
 }
 
