@@ -11,6 +11,7 @@ mod names;
 mod resolve;
 mod source;
 mod unopened;
+mod waits;
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -25,6 +26,7 @@ use names::fold;
 pub(crate) use names::{NamePart, did_you_mean, quote_if_needed, suggestion};
 pub(crate) use source::Source;
 use unopened::Unopened;
+pub(crate) use waits::Waits;
 
 /// What a name in FROM stands for.
 #[derive(Debug, Clone)]

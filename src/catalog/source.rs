@@ -73,6 +73,7 @@ impl Source {
 
     /// A failure is cached too, so that a dead source is not waited for at every bare name.
     pub(super) async fn cached_listing(&self) -> Result<Arc<Listing>> {
+        let _waiting = self.waiting();
         let cell = lock(&self.listing).clone();
         let list = async || match self.adapter.list_tables().await {
             Ok(entries) => Ok(Arc::new(Listing::new(entries))),
@@ -92,6 +93,7 @@ impl Source {
         if let Some(table) = lock(&self.descriptions).get(name) {
             return Ok(Some(table.clone()));
         }
+        let _waiting = self.waiting();
         match self.adapter.describe(name).await {
             Ok(table) => {
                 Ok(Some(lock(&self.descriptions).entry(name.clone()).or_insert(table.into()).clone()))
@@ -109,6 +111,7 @@ impl Source {
 
     /// Whether the table is no longer as it was described, in which case what is cached is dropped.
     pub async fn notice_change(&self, table: &Table) -> bool {
+        let _waiting = self.waiting();
         let has_changed = match self.adapter.describe(&table.name).await {
             Ok(current) => current != *table,
             Err(error) => error.kind() == SourceErrorKind::NotFound,

@@ -33,6 +33,7 @@ async fn admit(mut sources: Vec<Arc<Source>>) -> Result<Vec<Admission>> {
     let sharing: Vec<_> = sources.chunk_by(|a, b| address(a) == address(b)).collect();
     let mut admissions = Vec::new();
     for names in sharing {
+        let _waiting = names[0].waiting();
         admissions.push(names[0].adapter.admit(names.len()).await.map_err(|error| names[0].error(error))?);
     }
     Ok(admissions)

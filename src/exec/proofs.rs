@@ -118,6 +118,7 @@ fn table_id(scan: &Scan) -> TableId {
 }
 
 async fn marker(scan: &Scan) -> Result<Option<ChangeMarker>> {
+    let _waiting = scan.source.waiting();
     scan.source.adapter.change_marker(&scan.query.tables[0]).await.map_err(|error| scan.source.error(error))
 }
 

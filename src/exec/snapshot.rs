@@ -43,6 +43,7 @@ impl Snapshot {
     }
 
     pub async fn read(&self, query: &SourceQuery) -> Result<Batches> {
+        let _waiting = self.source.waiting();
         let mut connection = self.connection.lock().await;
         let reader = self.idle_reader(&mut connection).await?;
         self.meter.queries.fetch_add(1, Ordering::Relaxed);
@@ -56,11 +57,12 @@ impl Snapshot {
         });
         let read = Arc::new(Mutex::new(batches.boxed()));
         connection.last_read = Arc::downgrade(&read);
-        let pull = |read: Arc<Mutex<Batches>>| async move {
+        let pull = |(read, source): (Arc<Mutex<Batches>>, Arc<Source>)| async move {
+            let _waiting = source.waiting();
             let batch = read.lock().await.try_next().await?;
-            Ok(batch.map(|batch| (batch, read)))
+            Ok(batch.map(|batch| (batch, (read, source))))
         };
-        Ok(stream::try_unfold(read, pull).boxed())
+        Ok(stream::try_unfold((read, self.source.clone()), pull).boxed())
     }
 
     pub async fn read_all(&self, query: &SourceQuery) -> Result<RecordBatch> {
@@ -68,6 +70,7 @@ impl Snapshot {
     }
 
     pub async fn row_id_ranges(&self, table: &Table) -> Result<Option<Vec<RangeInclusive<i128>>>> {
+        let _waiting = self.source.waiting();
         let mut connection = self.connection.lock().await;
         let reader = self.idle_reader(&mut connection).await?;
         self.meter.queries.fetch_add(1, Ordering::Relaxed);

@@ -8,6 +8,7 @@ use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
 use super::{Batches, Task, relabel, select};
+use crate::catalog::Waits;
 use crate::error::{Error, Result};
 use crate::plan::{ColumnId, Pace, Plan};
 
@@ -51,7 +52,7 @@ pub(super) async fn run(
         while running.len() < at_once
             && let Some(lane) = lanes.pop_front()
         {
-            running.spawn(send_all(lane, sender.clone()));
+            running.spawn(Waits::within(Waits::current(), send_all(lane, sender.clone())));
         }
         tokio::select! {
             biased;

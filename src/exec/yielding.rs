@@ -17,6 +17,7 @@ use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
 use super::Batches;
+use crate::catalog::Waits;
 use crate::error::{Error, Result};
 use crate::plan::Node;
 
@@ -69,10 +70,10 @@ fn aside(mut batches: Batches) -> Batches {
         let (alarm, dropped) = (Arc::new(Alarm::default()), CancellationToken::new());
         let _on_drop = dropped.clone().drop_guard();
         loop {
-            let (waker, dropped) = (Waker::from(alarm.clone()), dropped.clone());
+            let (waker, dropped, waits) = (Waker::from(alarm.clone()), dropped.clone(), Waits::current());
             let poll = move || {
                 DROPPED.set(Some(dropped));
-                let polled = batches.poll_next_unpin(&mut Context::from_waker(&waker));
+                let polled = Waits::during(waits, || batches.poll_next_unpin(&mut Context::from_waker(&waker)));
                 DROPPED.set(None);
                 (batches, polled)
             };

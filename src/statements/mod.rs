@@ -32,7 +32,7 @@ pub(crate) async fn run(
     parameters: &[Value],
 ) -> Result<QueryResult> {
     let deadline = Deadline::after(settings.statement_timeout);
-    deadline.limit(dispatch(engine, settings, sql, parameters, deadline)).await
+    deadline.limit(dispatch(engine, settings, sql, parameters, &deadline)).await
 }
 
 async fn dispatch(
@@ -40,7 +40,7 @@ async fn dispatch(
     settings: &mut Settings,
     sql: &str,
     parameters: &[Value],
-    deadline: Deadline,
+    deadline: &Deadline,
 ) -> Result<QueryResult> {
     let catalog = &*engine.catalog;
     match ladle_grammar::parse(sql).map_err(syntax_error)? {

@@ -26,6 +26,7 @@ pub(crate) async fn analyze(
     analysis: Analysis,
     traffic: &Arc<Traffic>,
 ) -> Result<()> {
+    let _waiting = source.waiting();
     replace(source, table, columns, analysis, traffic).await.map_err(|error| source.error(error))
 }
 

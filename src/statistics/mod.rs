@@ -59,6 +59,7 @@ pub(crate) async fn load(
     wanted: &Wanted,
     traffic: &Arc<Traffic>,
 ) -> Result<TableStatistics> {
+    let _waiting = source.waiting();
     let loader = Loader { source, table, traffic };
     let statistics = loader.load(wanted).await.map_err(|error| source.error(error))?;
     for (column, histogram) in &statistics.columns {

@@ -66,6 +66,7 @@ async fn read(
     if !runs(source, &query) {
         return Ok(None);
     }
+    let _waiting = source.waiting();
     let mut reader = source.adapter.reader(traffic.clone()).await?;
     let columns = sorted(columns.iter().copied().chain([key]));
     Ok(Some(rows::read(source, reader.as_mut(), &query, &columns, Keep::UpTo(keys.len())).await?.values))
