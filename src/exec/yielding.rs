@@ -73,7 +73,8 @@ fn aside(mut batches: Batches) -> Batches {
             let (waker, dropped, waits) = (Waker::from(alarm.clone()), dropped.clone(), Waits::current());
             let poll = move || {
                 DROPPED.set(Some(dropped));
-                let polled = Waits::during(waits, || batches.poll_next_unpin(&mut Context::from_waker(&waker)));
+                let polled =
+                    Waits::during(waits, || batches.poll_next_unpin(&mut Context::from_waker(&waker)));
                 DROPPED.set(None);
                 (batches, polled)
             };

@@ -31,7 +31,9 @@ impl Deadline {
         let Some(at) = self.at else { return work.await };
         // It outlives the timeout, so that the error can tell what it was waiting for.
         let work = pin!(work);
-        timeout_at(at, Waits::within(Some(self.waits.clone()), work)).await.unwrap_or_else(|_| Err(self.error()))
+        timeout_at(at, Waits::within(Some(self.waits.clone()), work))
+            .await
+            .unwrap_or_else(|_| Err(self.error()))
     }
 
     /// Drops `batches` at the deadline, which frees their sources, even if nobody is pulling them.

@@ -14,6 +14,7 @@ mod library;
 mod memory;
 mod ramj;
 mod restarts;
+mod safety;
 mod sampling;
 mod scripts;
 mod shards;

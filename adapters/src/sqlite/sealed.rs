@@ -40,7 +40,8 @@ fn open_sealed(path: &Path) -> Option<(Connection, Seal)> {
         return None;
     }
     let name = percent_encode(seal.path.as_os_str().as_encoded_bytes(), NON_ALPHANUMERIC);
-    let flags = OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_URI | OpenFlags::SQLITE_OPEN_NO_MUTEX;
+    let flags =
+        OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_URI | OpenFlags::SQLITE_OPEN_NO_MUTEX;
     let database = Connection::open_with_flags(format!("file:{name}?immutable=1"), flags).ok()?;
     database.execute_batch("PRAGMA cache_size = -32768; PRAGMA schema_version").ok()?;
     Some((database, seal))
@@ -52,7 +53,9 @@ fn lacks_only_its_log(path: &Path) -> bool {
     let Ok(database) = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY) else {
         return false;
     };
-    let read = database.busy_timeout(Default::default()).and_then(|()| database.execute_batch("PRAGMA schema_version"));
+    let read = database
+        .busy_timeout(Default::default())
+        .and_then(|()| database.execute_batch("PRAGMA schema_version"));
     read.is_err_and(|error| matches!(error.sqlite_error_code(), Some(CannotOpen | ReadOnly)))
 }
 

@@ -13,6 +13,7 @@ use std::io::Write;
 use std::path::PathBuf;
 use std::process::{Child, Command, Output, Stdio};
 
+pub use signals::send;
 use tempfile::TempDir;
 
 /// A directory in which `ladle` runs, and which is also its home and its place for temporary files.

@@ -1,13 +1,15 @@
 //! Real adapters with some ability taken away or falsified, through the public trait alone.
 //! Each constructor fits `Fixture::session_through`.
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
+use futures::future::BoxFuture;
 use ladle::Value;
 use ladle::adapter::{
-    Adapter, BatchStream, Capabilities, CatalogBucket, CatalogHistogram, CatalogStatistics, ChangeMarker,
-    Expr, ReadAs, Reader, SourceQuery, SourceResult, Support, Table, TableEntry, TableName, Traffic,
-    async_trait,
+    Adapter, Admission, BatchStream, Capabilities, CatalogBucket, CatalogHistogram, CatalogStatistics,
+    ChangeMarker, Expr, ReadAs, Reader, SourceQuery, SourceResult, Support, Table, TableEntry, TableName,
+    Traffic, async_trait,
 };
 use rand::rngs::ChaCha8Rng;
 use rand::seq::IndexedRandom;
@@ -29,7 +31,15 @@ pub fn with_statistics(
     inner: Arc<dyn Adapter>,
     report: impl Fn(&Table) -> CatalogStatistics + Send + Sync + 'static,
 ) -> Arc<dyn Adapter> {
-    Arc::new(Misreporting { inner, report: Box::new(report) })
+    Arc::new(Altered { inner, report: Some(Box::new(report)), before_read: None })
+}
+
+/// An adapter that waits for `work` before each call of a reader.
+pub fn before_each_read(
+    inner: Arc<dyn Adapter>,
+    work: impl Fn() -> BoxFuture<'static, ()> + Send + Sync + 'static,
+) -> Arc<dyn Adapter> {
+    Arc::new(Altered { inner, report: None, before_read: Some(Arc::new(work)) })
 }
 
 /// An adapter whose catalog is random nonsense, the same for each seed and table name.
@@ -101,15 +111,37 @@ impl Reader for ScanOnlyReader {
     }
 }
 
-struct Misreporting {
+type Report = Box<dyn Fn(&Table) -> CatalogStatistics + Send + Sync>;
+type Work = Arc<dyn Fn() -> BoxFuture<'static, ()> + Send + Sync>;
+
+struct Delayed(Box<dyn Reader>, Work);
+
+#[async_trait]
+impl Reader for Delayed {
+    async fn read(&mut self, query: &SourceQuery) -> SourceResult<BatchStream> {
+        self.1().await;
+        self.0.read(query).await
+    }
+
+    async fn row_id_ranges(&mut self, table: &Table) -> SourceResult<Option<Vec<RangeInclusive<i128>>>> {
+        self.1().await;
+        self.0.row_id_ranges(table).await
+    }
+}
+
+struct Altered {
     inner: Arc<dyn Adapter>,
-    report: Box<dyn Fn(&Table) -> CatalogStatistics + Send + Sync>,
+    report: Option<Report>,
+    before_read: Option<Work>,
 }
 
 #[async_trait]
-impl Adapter for Misreporting {
-    async fn statistics(&self, table: &Table, _: &[usize]) -> SourceResult<CatalogStatistics> {
-        Ok((self.report)(table))
+impl Adapter for Altered {
+    async fn statistics(&self, table: &Table, columns: &[usize]) -> SourceResult<CatalogStatistics> {
+        match &self.report {
+            Some(report) => Ok(report(table)),
+            None => self.inner.statistics(table, columns).await,
+        }
     }
 
     async fn list_tables(&self) -> SourceResult<Vec<TableEntry>> {
@@ -121,7 +153,15 @@ impl Adapter for Misreporting {
     }
 
     async fn reader(&self, traffic: Arc<Traffic>) -> SourceResult<Box<dyn Reader>> {
-        self.inner.reader(traffic).await
+        let reader = self.inner.reader(traffic).await?;
+        Ok(match &self.before_read {
+            Some(work) => Box::new(Delayed(reader, work.clone())),
+            None => reader,
+        })
+    }
+
+    async fn admit(&self, readers: usize) -> SourceResult<Admission> {
+        self.inner.admit(readers).await
     }
 
     async fn check_connection(&self) -> SourceResult<()> {

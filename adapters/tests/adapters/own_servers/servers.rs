@@ -98,9 +98,13 @@ impl Site {
 
     /// Stops the server that was started last.
     pub fn stop(&mut self) {
+        // SIGQUIT ends each of these servers at once, with its children.
+        self.stop_with("QUIT");
+    }
+
+    pub fn stop_with(&mut self, signal: &str) {
         if let Some(mut server) = self.servers.pop() {
-            // SIGQUIT ends each of these servers at once, with its children.
-            let _ = Command::new("sh").arg("-c").arg(format!("kill -QUIT {}", server.id())).status();
+            let _ = Command::new("sh").arg("-c").arg(format!("kill -{signal} {}", server.id())).status();
             let _ = server.wait();
         }
     }
