@@ -89,10 +89,8 @@ struct Prepared {
 
 impl Planner {
     fn new(settings: &Settings, report: Arc<Report>, explaining: bool) -> Self {
-        let mut statement = Statement::new(settings.clone());
-        statement.report = report;
         Self {
-            statement: Arc::new(statement),
+            statement: Arc::new(Statement::new(settings.clone(), report)),
             named_sources: OnceLock::new(),
             explaining,
             subqueries: Mutex::default(),

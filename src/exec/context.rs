@@ -39,8 +39,7 @@ pub(crate) struct Statement {
 }
 
 impl Statement {
-    pub fn new(settings: Settings) -> Self {
-        let report = Report::start();
+    pub fn new(settings: Settings, report: Arc<Report>) -> Self {
         Self {
             memory: Memory::new(settings.memory_limit, report.clone()),
             settings,
