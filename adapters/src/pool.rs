@@ -120,23 +120,20 @@ impl<C: Connection> Pool<C> {
         self.fill(self.cap.spare_slot()?).await.ok()
     }
 
-    /// Puts another connection in the place of a broken one.
+    /// Puts a new connection in the place of a broken one. Not an idle one, which could be replaced in its
+    /// turn: a statement that an administrator has killed must not come back again and again.
     pub async fn replace(&self, lease: &mut Lease<C>) -> SourceResult<()> {
-        let (connection, was_idle) = self.connection().await?;
-        (**lease, lease.was_idle) = (connection, was_idle);
+        **lease = C::connect(&self.config).await?;
+        lease.was_idle = false;
         Ok(())
     }
 
     async fn fill(&self, slot: Slot) -> SourceResult<Lease<C>> {
-        let (connection, was_idle) = self.connection().await?;
+        let (connection, was_idle) = match timeout(RETURN_WAIT, self.next_idle()).await {
+            Ok(Some(connection)) => (connection, true),
+            _ => (C::connect(&self.config).await?, false),
+        };
         Ok(Lease::new(connection, slot, was_idle, self.watch_closing()))
-    }
-
-    async fn connection(&self) -> SourceResult<(C, bool)> {
-        match timeout(RETURN_WAIT, self.next_idle()).await {
-            Ok(Some(connection)) => Ok((connection, true)),
-            _ => Ok((C::connect(&self.config).await?, false)),
-        }
     }
 
     async fn next_idle(&self) -> Option<C> {

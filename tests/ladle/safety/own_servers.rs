@@ -32,9 +32,9 @@ async fn kill_and_restart(site: &mut Site, start: &str, url: &str, busy: &str, s
         tokio::task::block_in_place(|| site.stop_with(signal));
         let rest = streaming.try_for_each(|_| async { Ok(()) }).await;
         for error in [rest.unwrap_err(), silent.await.unwrap().unwrap_err()] {
-            assert_fails(&error, ErrorKind::Unavailable, &["source s: the connection was lost"]);
+            assert_fails(&error, ErrorKind::Unavailable, &["source s: ", "connect"]);
         }
-        assert_has(&Run::of(command).failure(1), &["source s: the connection was lost"]);
+        assert_has(&Run::of(command).failure(1), &["source s: ", "connect"]);
         let down = session.try_outcome(COUNT).await.unwrap_err();
         assert_fails(&down, ErrorKind::Unavailable, &["source s: cannot connect"]);
 
