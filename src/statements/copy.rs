@@ -11,10 +11,10 @@ use ladle_grammar::{CopyTarget, Query};
 use tokio::sync::mpsc;
 use tokio::task::spawn_blocking;
 
+use super::replan::Request;
 use crate::engine::Engine;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::{DATABASE_REFUSAL, Format, Options, OutputFile, Writer, database_behind};
-use crate::query;
 use crate::result::QueryResult;
 use crate::settings::Settings;
 
@@ -24,7 +24,7 @@ const BATCHES_IN_FLIGHT: usize = 2;
 pub(super) async fn run(
     engine: &Engine,
     settings: &Settings,
-    query: &Query,
+    query: Query,
     parameters: &[Value],
     target: CopyTarget,
 ) -> Result<QueryResult> {
@@ -35,11 +35,13 @@ pub(super) async fn run(
     let file = on_thread(move || create(&path, &engine_files)).await.map_err(unwritable)?;
 
     let mut result =
-        QueryResult::of_execution(query::run(&engine.catalog, settings, query, parameters).await?);
+        QueryResult::of_execution(Request::new(engine, settings, query, parameters).run().await?);
+    // Before the columns are asked for, so that a table that was altered may still change them.
+    let first = result.try_next().await?;
     let writer = file.as_file().try_clone().and_then(|file| Writer::new(file, result.schema(), &options));
     let (writer, (sender, receiver)) = (writer.map_err(unwritable)?, mpsc::channel(BATCHES_IN_FLIGHT));
     let writing = async { on_thread(move || write(writer, receiver)).await.map_err(unwritable) };
-    let (rows, ()) = tokio::try_join!(feed(&mut result, sender), writing)?;
+    let (rows, ()) = tokio::try_join!(feed(first, &mut result, sender), writing)?;
     on_thread(move || file.commit()).await.map_err(unwritable)?;
 
     let notice = format!("wrote {rows} row{} to {}", if rows == 1 { "" } else { "s" }, target.path);
@@ -95,8 +97,11 @@ fn options(target: &CopyTarget) -> Result<Options> {
 fn files_of(engine: &Engine) -> Vec<PathBuf> {
     let sources = engine.catalog.sources();
     let locations = sources.iter().filter_map(|source| source.location.as_deref());
-    let paths =
-        locations.map(|location| PathBuf::from(location.strip_prefix("sqlite://").unwrap_or(location)));
+    let names = locations.map(|location| location.strip_prefix("sqlite://").unwrap_or(location));
+    // What follows the last `?` may be parameters, or part of the name.
+    let paths = names
+        .flat_map(|name| [name, name.rsplit_once('?').map_or(name, |(path, _)| path)])
+        .map(PathBuf::from);
     paths.chain(engine.catalog_path.as_deref().map(Path::to_owned)).collect()
 }
 
@@ -112,16 +117,20 @@ fn create(path: &Path, engine_files: &[PathBuf]) -> io::Result<OutputFile> {
 }
 
 /// Sends the batches, then `None` to say that they are all there. Gives the number of rows.
-async fn feed(result: &mut QueryResult, writer: mpsc::Sender<Option<RecordBatch>>) -> Result<u64> {
+async fn feed(
+    mut batch: Option<RecordBatch>,
+    result: &mut QueryResult,
+    writer: mpsc::Sender<Option<RecordBatch>>,
+) -> Result<u64> {
     let mut rows = 0;
     loop {
-        let batch = result.try_next().await?;
         let is_last = batch.is_none();
         rows += batch.as_ref().map_or(0, |batch| batch.num_rows() as u64);
         // A writer that has given up reports its own reason.
         if writer.send(batch).await.is_err() || is_last {
             return Ok(rows);
         }
+        batch = result.try_next().await?;
     }
 }
 

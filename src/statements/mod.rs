@@ -45,10 +45,7 @@ async fn dispatch(
     let catalog = &*engine.catalog;
     match ladle_grammar::parse(sql).map_err(syntax_error)? {
         Statement::Query(query) => {
-            let (catalog, settings, parameters) =
-                (engine.catalog.clone(), settings.clone(), parameters.to_vec());
-            let mut execution =
-                Request { catalog, settings, query, parameters, report: Default::default() }.run().await?;
+            let mut execution = Request::new(engine, settings, query, parameters).run().await?;
             execution.batches = deadline.limit_batches(execution.batches);
             return Ok(QueryResult::of_execution(execution));
         }
@@ -62,7 +59,7 @@ async fn dispatch(
             }
         }
         Statement::Copy { query, target } => {
-            return copy::run(engine, settings, &query, parameters, target).await;
+            return copy::run(engine, settings, query, parameters, target).await;
         }
         Statement::Describe(DescribeTarget::Query(query)) => {
             return describe::query(catalog, &query, parameters).await;

@@ -12,6 +12,7 @@ use ladle_adapters::Value;
 use ladle_grammar::Query;
 
 use crate::catalog::Catalog;
+use crate::engine::Engine;
 use crate::error::{Error, ErrorKind, Result};
 use crate::exec::{Batches, relabel};
 use crate::query::{self, Execution};
@@ -81,14 +82,19 @@ impl<'a> Replans<'a> {
 
 /// All that planning a query again takes.
 pub(super) struct Request {
-    pub catalog: Arc<Catalog>,
-    pub settings: Settings,
-    pub query: Query,
-    pub parameters: Vec<Value>,
-    pub report: Arc<Report>,
+    catalog: Arc<Catalog>,
+    settings: Settings,
+    query: Query,
+    parameters: Vec<Value>,
+    report: Arc<Report>,
 }
 
 impl Request {
+    pub fn new(engine: &Engine, settings: &Settings, query: Query, parameters: &[Value]) -> Self {
+        let (catalog, settings) = (engine.catalog.clone(), settings.clone());
+        Self { catalog, settings, query, parameters: parameters.to_vec(), report: Arc::default() }
+    }
+
     pub async fn run(self) -> Result<Execution> {
         let Execution { schema: heading, batches, report } =
             self.plan(&mut Replans::new(&self.catalog)).await?;
