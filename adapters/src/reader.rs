@@ -13,7 +13,8 @@ use arrow::record_batch::RecordBatch;
 use async_trait::async_trait;
 use futures::StreamExt;
 use tokio::sync::{mpsc, oneshot, watch};
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
+use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::batch::Batcher;
 use crate::lease::Lease;
@@ -28,6 +29,9 @@ const CANCEL_GRACE: Duration = Duration::from_millis(5);
 const CANCEL_INTERVAL: Duration = Duration::from_millis(250);
 const CANCEL_ATTEMPTS: u32 = 7;
 pub(crate) const CANCEL_WAIT: Duration = Duration::from_secs(10);
+/// How long a snapshot that nobody needs may take to get through the rows that were already on their way.
+/// After that, hanging up ends its transaction sooner.
+const DRAIN_WAIT: Duration = Duration::from_millis(400);
 const ROLLBACK_WAIT: Duration = Duration::from_secs(10);
 
 /// A batch, or `None` after the last. A channel that closes without it has been cut short.
@@ -145,6 +149,7 @@ enum Request<C: Connection> {
 struct Handle<C: Connection> {
     pool: Arc<Pool<C>>,
     requests: mpsc::UnboundedSender<Request<C>>,
+    _held: DropGuard,
 }
 
 impl<C: Connection> Drop for Handle<C> {
@@ -165,9 +170,10 @@ pub(crate) async fn start<C: Connection>(
 ) -> SourceResult<Box<dyn Reader>> {
     let closing = pool.watch_closing();
     let connection = pool.acquire().await?;
-    let (requests, inbox) = mpsc::unbounded_channel();
-    tokio::spawn(Task { pool: pool.clone(), connection, lost: None, traffic, closing }.run(inbox));
-    Ok(Box::new(PooledReader { handle: Arc::new(Handle { pool: pool.clone(), requests }), planner }))
+    let ((requests, inbox), released) = (mpsc::unbounded_channel(), CancellationToken::new());
+    let handle = Arc::new(Handle { pool: pool.clone(), requests, _held: released.clone().drop_guard() });
+    tokio::spawn(Task { pool: pool.clone(), connection, lost: None, traffic, closing, released }.run(inbox));
+    Ok(Box::new(PooledReader { handle, planner }))
 }
 
 /// The tables whose descriptions a snapshot has yet to compare with their definitions.
@@ -228,6 +234,7 @@ struct Task<C: Connection> {
     lost: Option<SourceError>,
     traffic: Arc<Traffic>,
     closing: watch::Receiver<()>,
+    released: CancellationToken,
 }
 
 impl<C: Connection> Task<C> {
@@ -242,7 +249,12 @@ impl<C: Connection> Task<C> {
             match request {
                 Some(Request::Read(plan, deliveries)) => {
                     let outlet = Outlet::new(deliveries, self.closing.clone());
-                    let result = self.read(&plan, &outlet).await;
+                    let overdue = self.overdue();
+                    let result = tokio::select! {
+                        biased;
+                        () = overdue => Err(closed()).inspect_err(|error| self.give_up(error)),
+                        result = self.read(&plan, &outlet) => result,
+                    };
                     outlet.deliver(result.map(|()| None)).await;
                 }
                 Some(Request::RowIdRanges(table, answer, interest)) => {
@@ -299,8 +311,21 @@ impl<C: Connection> Task<C> {
         }
     }
 
-    fn give_up(&mut self, stall: &SourceError) {
-        (self.lost, self.connection.is_running) = (Some(stall.clone()), true);
+    /// Resolves [`DRAIN_WAIT`] after the snapshot's last user has gone.
+    fn overdue(&self) -> impl Future<Output = ()> + use<C> {
+        let (released, mut closing) = (self.released.clone(), self.closing.clone());
+        async move {
+            tokio::select! {
+                () = released.cancelled() => {}
+                _ = closing.changed() => {}
+            }
+            sleep(DRAIN_WAIT).await;
+        }
+    }
+
+    /// Leaves the connection to be cancelled and closed.
+    fn give_up(&mut self, reason: &SourceError) {
+        (self.lost, self.connection.is_running) = (Some(reason.clone()), true);
     }
 
     /// Replaces a connection that died while it was idle, as long as it has yielded nothing.
