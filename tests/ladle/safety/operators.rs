@@ -57,6 +57,7 @@ pub const CASES: &[Case] = &[
         shows: "Restart",
         ..PLAIN
     },
+    Case { name: "RAMJ", settings: &["join_strategy = ramj"], whole: JOIN, shows: "RAMJ", ..PLAIN },
     Case { name: "hash join", settings: &["pushdown = off"], whole: JOIN, shows: "HashJoin", ..PLAIN },
     Case {
         name: "sample by key",
