@@ -50,7 +50,7 @@ pub(crate) async fn explain(
     analyze: bool,
     json: bool,
 ) -> Result<Execution> {
-    let planner = Planner::new(settings, Arc::default(), true);
+    let planner = Planner::new(settings, Report::start(), true);
     let (prepared, schema) = planner.prepare_query(catalog, query, parameters).await?;
     if analyze {
         prepared.start(schema, prepared.sources()).await?.try_for_each(|_| async { Ok(()) }).await?;

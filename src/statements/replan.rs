@@ -92,7 +92,7 @@ pub(super) struct Request {
 impl Request {
     pub fn new(engine: &Engine, settings: &Settings, query: Query, parameters: &[Value]) -> Self {
         let (catalog, settings) = (engine.catalog.clone(), settings.clone());
-        Self { catalog, settings, query, parameters: parameters.to_vec(), report: Arc::default() }
+        Self { catalog, settings, query, parameters: parameters.to_vec(), report: Report::start() }
     }
 
     pub async fn run(self) -> Result<Execution> {
