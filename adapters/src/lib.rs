@@ -23,6 +23,7 @@ mod mysql;
 mod pool;
 mod postgres;
 mod query;
+mod ranges;
 mod reader;
 mod sql;
 mod sqlite;
@@ -34,6 +35,7 @@ mod unreadable;
 mod url;
 mod value;
 mod view_text;
+mod wire;
 
 use std::sync::Arc;
 

@@ -54,7 +54,14 @@ pub(crate) trait Connection: Sized + Send + 'static {
     }
 
     /// Runs a plan to its end, or until `outlet` is abandoned, and leaves the snapshot usable.
-    async fn read(&mut self, plan: &Arc<Plan>, outlet: &Outlet, traffic: &Arc<Traffic>) -> SourceResult<()>;
+    /// `pool` may have further connections for a large read.
+    async fn read(
+        &mut self,
+        plan: &Arc<Plan>,
+        outlet: &Outlet,
+        traffic: &Arc<Traffic>,
+        pool: &Arc<Pool<Self>>,
+    ) -> SourceResult<()>;
 
     async fn row_id_ranges(
         &mut self,
@@ -115,7 +122,6 @@ impl<C: Connection> Pool<C> {
 
     /// A further connection for a statement that has one, if the source has plenty to spare. It never
     /// waits for the cap, and a failure to connect is `None` too.
-    #[allow(dead_code)]
     pub async fn try_acquire(&self) -> Option<Lease<C>> {
         self.fill(self.cap.spare_slot()?).await.ok()
     }

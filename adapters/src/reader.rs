@@ -77,13 +77,20 @@ impl Outlet {
         self.deliveries.is_closed() || *self.failed.borrow() || is_closing(&self.closing)
     }
 
+    pub fn is_closing(&self) -> bool {
+        is_closing(&self.closing)
+    }
+
     /// Hands over the collected rows, waiting until the consumer has room or has gone.
     pub async fn flush(&self, batcher: &mut Batcher) -> SourceResult<()> {
-        if let Some(batch) = batcher.take()? {
-            self.check_snapshot()?;
-            self.used.store(true, Ordering::Relaxed);
-            self.deliver(Ok(Some(batch))).await;
-        }
+        let Some(batch) = batcher.take()? else { return Ok(()) };
+        self.send(batch).await
+    }
+
+    pub async fn send(&self, batch: RecordBatch) -> SourceResult<()> {
+        self.check_snapshot()?;
+        self.used.store(true, Ordering::Relaxed);
+        self.deliver(Ok(Some(batch))).await;
         Ok(())
     }
 
@@ -284,7 +291,7 @@ impl<C: Connection> Task<C> {
                 return Ok(());
             }
             let outlet = &Outlet { check: self.connection.snapshot_check(), ..outlet.clone() };
-            let work = self.connection.read(plan, outlet, &self.traffic);
+            let work = self.connection.read(plan, outlet, &self.traffic, &self.pool);
             let watched = self.pool.unless_stalled(work, || outlet.progress(&self.traffic)).await;
             let result = watched.inspect_err(|stall| self.give_up(stall))?;
             let result = outlet.check_snapshot().and(result);

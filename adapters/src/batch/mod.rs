@@ -1,10 +1,13 @@
 //! Rows into Arrow batches, with the four ways to treat a value that its type cannot hold.
+//!
+//! A decoder first offers a value to the method for its kind, such as [`Batcher::push_int`]. Only a rare
+//! type, or a value that was refused, goes through [`Batcher::push`] as a [`Cell`].
 
 mod values;
 
 use std::sync::Arc;
 
-use arrow::datatypes::DataType;
+use arrow::datatypes::{DataType, FieldRef};
 use arrow::record_batch::{RecordBatch, RecordBatchOptions};
 pub(crate) use values::Cell;
 use values::Values;
@@ -32,35 +35,72 @@ pub(crate) fn to_value(cell: &Cell, data_type: &DataType) -> Option<Value> {
 pub(crate) struct Batcher {
     plan: Arc<Plan>,
     columns: Vec<Values>,
+    /// For each column, whether it is read as its own type rather than as text.
+    is_typed: Vec<bool>,
     rows: usize,
     bytes: usize,
     rows_per_batch: usize,
+    /// Fewer than `BATCH_ROWS` for many columns: a NULL takes little room on the wire, but a full slot here.
+    most_rows: usize,
     rows_wanted: u64,
 }
 
 impl Batcher {
     pub fn new(plan: &Arc<Plan>) -> Self {
         let columns = plan.schema.fields().iter().map(|field| Values::new(field.data_type()));
+        let is_typed = |selected: &Selected| matches!(selected.read_as, ReadAs::Typed | ReadAs::TypedOrNull);
+        let slot = |field: &FieldRef| field.data_type().primitive_width().unwrap_or(0).max(size_of::<i64>());
+        let most_rows =
+            (BATCH_BYTES / plan.schema.fields().iter().map(slot).sum::<usize>().max(1)).min(BATCH_ROWS);
         Self {
             plan: plan.clone(),
             columns: columns.collect::<Option<_>>().expect("a plan has only types that can be built"),
+            is_typed: plan.selected.iter().map(is_typed).collect(),
             rows: 0,
             bytes: 0,
-            rows_per_batch: FIRST_BATCH_ROWS,
+            rows_per_batch: FIRST_BATCH_ROWS.min(most_rows),
+            most_rows,
             rows_wanted: plan.limit.unwrap_or(u64::MAX),
         }
     }
 
-    /// Adds a value to the current row. `cell` is `None` if it could not be decoded.
+    /// Only the first range starts with small batches, so that their sizes do not depend on who reads it.
+    pub fn for_range(plan: &Arc<Plan>, number: u64) -> Self {
+        let batcher = Self::new(plan);
+        if number == 0 { batcher } else { Self { rows_per_batch: batcher.most_rows, ..batcher } }
+    }
+
+    /// Adds a number in its column's units to the current row. `None`, with nothing added, if it is refused.
+    #[inline(always)]
+    pub fn push_int(&mut self, column: usize, int: i64) -> Option<()> {
+        self.columns[column].push_int(int)
+    }
+
+    #[inline(always)]
+    pub fn push_float(&mut self, column: usize, float: f64) -> Option<()> {
+        self.columns[column].push_float(float)
+    }
+
+    #[inline(always)]
+    pub fn push_bytes(&mut self, column: usize, bytes: &[u8]) -> Option<()> {
+        if self.is_typed[column] { self.columns[column].push_bytes(bytes) } else { None }
+    }
+
+    /// A NULL is a NULL however its column is read.
     #[inline]
+    pub fn push_null(&mut self, column: usize) {
+        self.columns[column].push_null();
+    }
+
+    /// Adds any value to the current row. `cell` is `None` if it could not be decoded.
+    #[inline(never)]
     pub fn push(
         &mut self,
         column: usize,
         cell: Option<Cell>,
         text: impl FnOnce() -> String,
     ) -> SourceResult<()> {
-        let typed = matches!(self.plan.selected[column].read_as, ReadAs::Typed | ReadAs::TypedOrNull);
-        if typed && cell.as_ref().and_then(|cell| self.columns[column].push(cell)).is_some() {
+        if self.is_typed[column] && cell.as_ref().and_then(|cell| self.columns[column].push(cell)).is_some() {
             return Ok(());
         }
         self.push_otherwise(column, cell, text)
@@ -129,7 +169,7 @@ impl Batcher {
         let columns = self.columns.iter_mut().map(Values::finish).collect::<Result<_, _>>()?;
         let options = RecordBatchOptions::new().with_row_count(Some(self.rows));
         (self.rows, self.bytes) = (0, 0);
-        self.rows_per_batch = (self.rows_per_batch * 8).min(BATCH_ROWS);
+        self.rows_per_batch = (self.rows_per_batch * 8).min(self.most_rows);
         Ok(Some(RecordBatch::try_new_with_options(self.plan.schema.clone(), columns, &options)?))
     }
 }

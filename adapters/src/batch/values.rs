@@ -1,6 +1,5 @@
 //! One Arrow column under construction.
 
-use std::mem::take;
 use std::sync::Arc;
 
 use arrow::array::{
@@ -11,6 +10,7 @@ use arrow::buffer::{NullBuffer, OffsetBuffer};
 use arrow::datatypes::{self as types, DataType, IntervalMonthDayNano, IntervalUnit, TimeUnit, i256};
 use arrow::error::ArrowError;
 
+use super::BATCH_BYTES;
 use crate::decimal::{integer_range, power_of_ten};
 
 /// A decoded value, in the units of its column's type.
@@ -91,35 +91,67 @@ impl Values {
         Some(Self { data_type: data_type.clone(), nulls: NullBufferBuilder::new(0), data })
     }
 
-    /// Adds a value. `None`, with nothing added, if the type cannot hold it.
-    #[inline]
+    /// Adds an integer, a boolean, days, microseconds, or a decimal's digits. Like the other ways to add a
+    /// value, it gives `None` and adds nothing if the type cannot hold it.
+    #[inline(always)]
+    pub fn push_int(&mut self, int: i64) -> Option<()> {
+        match &mut self.data {
+            Data::Ints { values, min, max } if (*min..=*max).contains(&int.into()) => values.push(int),
+            Data::Decimals { values, limit } if u128::from(int.unsigned_abs()) < *limit => {
+                values.push(int.into())
+            }
+            _ => return self.push_wide(i256::from_i128(int.into())),
+        }
+        self.nulls.append_non_null();
+        Some(())
+    }
+
+    fn push_wide(&mut self, wide: i256) -> Option<()> {
+        match &mut self.data {
+            Data::Ints { values, min, max } => {
+                values.push(wide.to_i128().filter(|int| (*min..=*max).contains(int))? as i64);
+            }
+            Data::Decimals { values, limit } => {
+                values.push(wide.to_i128().filter(|digits| digits.unsigned_abs() < *limit)?);
+            }
+            Data::WideDecimals { values, limit } if wide.checked_abs()? < *limit => values.push(wide),
+            _ => return None,
+        }
+        self.nulls.append_non_null();
+        Some(())
+    }
+
+    #[inline(always)]
+    pub fn push_float(&mut self, float: f64) -> Option<()> {
+        let Data::Floats(values) = &mut self.data else { return None };
+        // Arrow orders floats by their bits. With one zero and one NaN it agrees with the sources.
+        values.push(if float.is_nan() { f64::NAN } else { float + 0.0 });
+        self.nulls.append_non_null();
+        Some(())
+    }
+
+    #[inline(always)]
+    pub fn push_bytes(&mut self, value: &[u8]) -> Option<()> {
+        let Data::Bytes { ends, bytes, is_text } = &mut self.data else { return None };
+        if *is_text && !value.is_ascii() {
+            str::from_utf8(value).ok()?;
+        }
+        ends.push(i32::try_from(bytes.len() + value.len()).ok()?);
+        bytes.extend_from_slice(value);
+        self.nulls.append_non_null();
+        Some(())
+    }
+
     pub fn push(&mut self, cell: &Cell) -> Option<()> {
         match (&mut self.data, cell) {
             (_, Cell::Null) => {
                 self.push_null();
                 return Some(());
             }
-            (Data::Ints { values, min, max }, _) => {
-                values.push(cell.to_i128().filter(|int| (*min..=*max).contains(int))? as i64);
-            }
-            (Data::Decimals { values, limit }, _) => {
-                values.push(cell.to_i128().filter(|digits| digits.unsigned_abs() < *limit)?);
-            }
-            (Data::WideDecimals { values, limit }, _) => {
-                values
-                    .push(cell.to_i256().filter(|digits| digits.checked_abs().is_some_and(|d| d < *limit))?);
-            }
-            // Arrow orders floats by their bits. With one zero and one NaN it agrees with the sources.
-            (Data::Floats(values), Cell::Float(float)) => {
-                values.push(if float.is_nan() { f64::NAN } else { float + 0.0 });
-            }
-            (Data::Bytes { ends, bytes, is_text }, Cell::Bytes(value)) => {
-                if *is_text && !value.is_ascii() {
-                    str::from_utf8(value).ok()?;
-                }
-                ends.push(i32::try_from(bytes.len() + value.len()).ok()?);
-                bytes.extend_from_slice(value);
-            }
+            (_, Cell::Int(int)) => return self.push_int(*int),
+            (_, Cell::Wide(wide)) => return self.push_wide(*wide),
+            (_, Cell::Float(float)) => return self.push_float(*float),
+            (_, Cell::Bytes(value)) => return self.push_bytes(value),
             (Data::Intervals(values), Cell::Interval(interval)) => values.push(*interval),
             (Data::Lists { ends, items }, Cell::List(cells)) => ends.push(items.push_all(cells)?),
             _ => return None,
@@ -164,10 +196,10 @@ impl Values {
             ),
             Data::Floats(values) => array::<types::Float64Type>(renew(values), nulls, data_type),
             Data::Bytes { ends, bytes, is_text: true } => {
-                Arc::new(StringArray::try_new(offsets(ends), take(bytes).into(), nulls)?)
+                Arc::new(StringArray::try_new(offsets(ends), renew_bytes(bytes).into(), nulls)?)
             }
             Data::Bytes { ends, bytes, .. } => {
-                Arc::new(BinaryArray::try_new(offsets(ends), take(bytes).into(), nulls)?)
+                Arc::new(BinaryArray::try_new(offsets(ends), renew_bytes(bytes).into(), nulls)?)
             }
             Data::Intervals(values) => {
                 array::<types::IntervalMonthDayNanoType>(renew(values), nulls, data_type)
@@ -181,19 +213,11 @@ impl Values {
 }
 
 impl Cell<'_> {
-    #[inline]
-    pub fn to_i128(&self) -> Option<i128> {
-        match self {
-            Self::Int(int) => Some((*int).into()),
-            Self::Wide(wide) => wide.to_i128(),
-            _ => None,
-        }
-    }
-
     pub fn to_i256(&self) -> Option<i256> {
         match self {
+            Self::Int(int) => Some((*int).into()),
             Self::Wide(wide) => Some(*wide),
-            other => other.to_i128().map(i256::from_i128),
+            _ => None,
         }
     }
 }
@@ -201,6 +225,12 @@ impl Cell<'_> {
 /// Takes a buffer, and leaves room for as many values again.
 fn renew<T>(values: &mut Vec<T>) -> Vec<T> {
     std::mem::replace(values, Vec::with_capacity(values.len()))
+}
+
+/// The next batch's text is a little longer as often as not, and growing the buffer would double it.
+fn renew_bytes(bytes: &mut Vec<u8>) -> Vec<u8> {
+    let expected = bytes.len().min(BATCH_BYTES);
+    std::mem::replace(bytes, Vec::with_capacity(expected + expected / 16))
 }
 
 fn offsets(ends: &mut Vec<i32>) -> OffsetBuffer<i32> {

@@ -3,12 +3,12 @@
 use std::collections::HashSet;
 
 use arrow::datatypes::{DataType, TimeUnit};
-use mysql_async::Row;
-use mysql_async::consts::ColumnFlags;
+use mysql_common::constants::ColumnFlags;
+use mysql_common::packets;
 
 use super::connection::MAX_SORT_BYTES;
 use super::literal::{quote_name, quote_table, quote_text};
-use super::{MySqlAdapter, number, text};
+use super::{MySqlAdapter, Row, number, text};
 use crate::decimal::decimal_type;
 use crate::storage::{ColumnStorage, digest};
 use crate::temporal::UTC;
@@ -55,10 +55,10 @@ pub(super) fn shape_sql(table: &Table) -> String {
     format!("SELECT {columns} FROM {} LIMIT 0", quote_table(&table.name))
 }
 
-pub(super) fn signature(columns: &[mysql_async::Column]) -> String {
+pub(super) fn signature(columns: &[packets::Column]) -> String {
     let keys = ColumnFlags::PRI_KEY_FLAG | ColumnFlags::UNIQUE_KEY_FLAG | ColumnFlags::PART_KEY_FLAG;
     let mask = keys | ColumnFlags::NOT_NULL_FLAG | ColumnFlags::UNSIGNED_FLAG | ColumnFlags::BINARY_FLAG;
-    let shape = |c: &mysql_async::Column| {
+    let shape = |c: &packets::Column| {
         let flags = (c.flags() & mask).bits();
         format!("{} {} {} {} {flags};", c.name_str(), c.column_type() as u8, c.column_length(), c.decimals())
     };

@@ -5,17 +5,19 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use async_trait::async_trait;
-use mysql_async::prelude::Queryable;
-use mysql_async::{Column, Conn, Error, Row};
 
+use super::client::{Answer, Client};
 use super::config::Config;
-use super::{catalog, decode, number, text};
+use super::connect::log_in;
+use super::decode::RowDecoder;
+use super::{catalog, number, text};
 use crate::batch::Batcher;
-use crate::pool::{Canceller, Connection, connect_within, connection_lost, root_cause};
-use crate::reader::Outlet;
-use crate::sql::Plan;
+use crate::pool::{Canceller, Connection, Pool, connect_within, is_broken};
+use crate::reader::{Outlet, unchecked};
+use crate::sql::{Access, Origin, Plan, Selected};
 use crate::unreadable::altered;
-use crate::{SourceError, SourceErrorKind, SourceResult, Table, Traffic};
+use crate::wire::Meter;
+use crate::{ReadAs, SourceErrorKind, SourceResult, Table, TableKind, Traffic};
 
 /// The prefix of a value by which our sessions sort and group.
 pub(super) const MAX_SORT_BYTES: u64 = 16_384;
@@ -40,20 +42,18 @@ const BEGIN: &str = "START TRANSACTION WITH CONSISTENT SNAPSHOT, READ ONLY";
 /// MariaDB's default is to compare every pair of rows where no index helps.
 const WITH_HASH_JOINS: &str = "SET STATEMENT join_cache_level = 4, join_buffer_size = 33554432, \
                                join_buffer_space_limit = 134217728 FOR ";
-const PACKET_HEADER_BYTES: usize = 4;
+/// Fewer rows do not repay preparing a statement.
+const FEWEST_BINARY_ROWS: u64 = 5000;
 
 pub(crate) struct MySqlConnection {
     config: Arc<Config>,
-    conn: Conn,
-    pub(super) is_mariadb: bool,
+    client: Client,
+    meter: Meter,
+    /// Whether the session has our settings. They go out with its first statements, to save a round trip.
+    is_set_up: bool,
     /// The tables that this snapshot has locked and found as they were described.
     checked: Vec<Arc<Table>>,
     in_transaction: bool,
-}
-
-pub(super) struct Answer {
-    pub columns: Arc<[Column]>,
-    pub rows: Vec<Row>,
 }
 
 #[async_trait]
@@ -61,51 +61,63 @@ impl Connection for MySqlConnection {
     type Config = Config;
 
     async fn connect(config: &Arc<Config>) -> SourceResult<Self> {
-        connect_within(config.connect_timeout, &config.address, async {
-            let conn = config.log_in().await?;
-            let mut this = Self {
-                config: config.clone(),
-                conn,
-                is_mariadb: false,
-                checked: Vec::new(),
-                in_transaction: false,
-            };
-            for row in this.ask(session_sql()).await?.iter().flat_map(|answer| &answer.rows) {
-                this.is_mariadb = text(row, 0).contains("MariaDB");
-                number(row, 1).inspect(|bytes| config.max_packet.store(*bytes, Ordering::Relaxed));
-            }
-            Ok(this)
+        let (meter, address) = (Meter::default(), config.address.to_string());
+        let client = connect_within(config.connect_timeout, &address, log_in(config, &meter)).await?;
+        Ok(Self {
+            config: config.clone(),
+            client,
+            meter,
+            is_set_up: false,
+            checked: Vec::new(),
+            in_transaction: false,
         })
-        .await
     }
 
     fn is_usable(&self) -> bool {
-        !self.conn.is_disconnected()
+        !self.client.is_closed()
     }
 
     fn canceller(&self) -> Canceller {
-        let (config, id) = (self.config.clone(), self.conn.id());
+        let (config, id, meter) = (self.config.clone(), self.client.id, self.meter.clone());
         Box::new(move || {
-            let config = config.clone();
+            let (config, meter) = (config.clone(), meter.clone());
             Box::pin(async move {
-                if let Ok(mut killer) = config.log_in().await {
-                    let _ = killer.query_drop(format!("KILL QUERY {id}")).await;
-                    let _ = killer.disconnect().await;
+                if let Ok(mut killer) = log_in(&config, &meter).await {
+                    let _ = killer.ask(&format!("KILL QUERY {id}"), &mut Vec::new()).await;
+                    killer.close().await;
                 }
             })
         })
     }
 
-    async fn read(&mut self, plan: &Arc<Plan>, outlet: &Outlet, traffic: &Arc<Traffic>) -> SourceResult<()> {
+    async fn read(
+        &mut self,
+        plan: &Arc<Plan>,
+        outlet: &Outlet,
+        traffic: &Arc<Traffic>,
+        _: &Arc<Pool<Self>>,
+    ) -> SourceResult<()> {
+        self.meter.set(Some(traffic));
         let (cancel, killed) = (self.canceller(), AtomicBool::new(false));
         let kill = || {
             killed.store(true, Ordering::Relaxed);
             cancel()
         };
-        let result = outlet.supervise(self.run(plan, outlet, traffic), kill).await;
-        if killed.into_inner() && !result.as_ref().is_err_and(crate::pool::is_broken) {
+        let work = async {
+            let result = self.run(plan, outlet).await;
+            match &result {
+                Err(error) if is_broken(error) => return result,
+                // A statement is under way, and has to be stopped like any other.
+                Err(error) if self.client.is_busy() => outlet.fail(error.clone()).await,
+                _ => {}
+            }
+            self.client.settle().await.and(result)
+        };
+        let result = outlet.supervise(work, kill).await;
+        if killed.into_inner() && !result.as_ref().is_err_and(is_broken) {
             // A kill that came after its statement had ended would strike the next one.
-            let _ = self.conn.query_drop("DO SLEEP(0)").await;
+            let slept = self.client.ask("DO SLEEP(0)", &mut Vec::new()).await;
+            slept.or_else(|error| if is_broken(&error) { Err(error) } else { Ok(()) })?;
         }
         result
     }
@@ -119,39 +131,64 @@ impl Connection for MySqlConnection {
     }
 
     async fn end_snapshot(&mut self) -> SourceResult<()> {
+        self.meter.set(None);
         self.checked.clear();
-        if std::mem::take(&mut self.in_transaction) {
-            self.conn.query_drop("ROLLBACK AND NO CHAIN NO RELEASE").await.map_err(failure)?;
-        }
-        Ok(())
+        if std::mem::take(&mut self.in_transaction) { self.client.roll_back().await } else { Ok(()) }
     }
 
     async fn disconnect(self) {
-        let _ = self.conn.disconnect().await;
+        self.client.close().await;
     }
 }
 
 impl MySqlConnection {
-    pub(super) async fn ask(&mut self, sql: String) -> SourceResult<Vec<Answer>> {
-        let mut results = self.conn.query_iter(sql).await.map_err(failure)?;
-        let mut answers = Vec::new();
-        while let Some(columns) = results.columns() {
-            let mut rows = Vec::new();
-            while let Some(row) = results.next().await.map_err(failure)? {
-                rows.push(row);
-            }
-            answers.extend((!columns.is_empty()).then_some(Answer { columns, rows }));
+    /// Runs statements in one round trip, and returns the result of each that has one. A failure that
+    /// leaves the connection usable comes beside the results before it.
+    pub(super) async fn ask(&mut self, sql: String) -> SourceResult<(Vec<Answer>, SourceResult<()>)> {
+        let (mut answers, sql) =
+            (Vec::new(), if self.is_set_up { sql } else { format!("{}; {sql}", session_sql()) });
+        let outcome = self.client.ask(&sql, &mut answers).await;
+        if !self.is_set_up && !answers.is_empty() {
+            self.note_session(&answers.remove(0));
         }
-        // An error in a later statement waits here.
-        results.drop_result().await.map_err(failure)?;
-        Ok(answers)
+        match outcome {
+            Err(error) if is_broken(&error) || !self.is_set_up => Err(error),
+            outcome => Ok((answers, outcome)),
+        }
     }
 
-    /// Runs the statements. Once abandoned it only waits for the current one to end.
-    async fn run(&mut self, plan: &Arc<Plan>, outlet: &Outlet, traffic: &Traffic) -> SourceResult<()> {
+    /// Takes in the result of [`session_sql`].
+    fn note_session(&mut self, answer: &Answer) {
+        self.is_set_up = true;
+        for row in &answer.rows {
+            number(row, 1).inspect(|bytes| self.config.max_packet.store(*bytes, Ordering::Relaxed));
+            self.config.is_mariadb.get_or_init(|| text(row, 0).contains("MariaDB"));
+        }
+    }
+
+    /// Runs the statements. Once abandoned it leaves the current one to its caller.
+    async fn run(&mut self, plan: &Arc<Plan>, outlet: &Outlet) -> SourceResult<()> {
         let mut batcher = Batcher::new(plan);
         for statement in &plan.statements {
-            self.run_statement(statement, plan, &mut batcher, outlet, traffic).await?;
+            let decoder = match self.start(statement, plan).await {
+                Err(error)
+                    if error.kind() == SourceErrorKind::Unsupported && self.client.executes_directly =>
+                {
+                    self.client.executes_directly = false;
+                    self.client.settle().await?;
+                    self.start(statement, plan).await
+                }
+                started => started,
+            }?;
+            let accept = |row: &[u8], batcher: &mut Batcher| {
+                if batcher.is_satisfied() {
+                    return Ok(true);
+                }
+                decoder.push(row, batcher).map(|()| !batcher.end_row(row.len()))
+            };
+            while !outlet.is_abandoned() && !self.client.receive(|row| accept(row, &mut batcher)).await? {
+                outlet.flush(&mut batcher).await?;
+            }
             if batcher.is_satisfied() || outlet.is_abandoned() {
                 break;
             }
@@ -159,81 +196,71 @@ impl MySqlConnection {
         outlet.flush(&mut batcher).await
     }
 
-    /// Sends BEGIN and the checks of new tables in the same round trip as the statement.
-    async fn run_statement(
-        &mut self,
-        statement: &str,
-        plan: &Plan,
-        batcher: &mut Batcher,
-        outlet: &Outlet,
-        traffic: &Traffic,
-    ) -> SourceResult<()> {
-        let begins = !self.in_transaction;
-        let tables = crate::reader::unchecked(&plan.tables, &self.checked);
-        let mut sql: Vec<String> = begins.then(|| BEGIN.to_owned()).into_iter().collect();
-        sql.extend(tables.iter().map(|table| catalog::shape_sql(table)));
+    /// Sends BEGIN and the checks of new tables in the same round trip as the statement, and reads up to its
+    /// first row.
+    async fn start(&mut self, statement: &str, plan: &Plan) -> SourceResult<RowDecoder> {
+        let (begins, tables) = (!self.in_transaction, unchecked(&plan.tables, &self.checked));
+        let is_mariadb = self.config.is_mariadb.get() == Some(&true);
+        let is_binary = is_mariadb && self.client.executes_directly && suits_binary(plan);
+        let mut script: Vec<String> = (!self.is_set_up).then(session_sql).into_iter().collect();
+        script.extend(begins.then(|| BEGIN.to_owned()));
+        script.extend(tables.iter().map(|table| catalog::shape_sql(table)));
         // Its hash joins lose the NULLs that `<=>` matches.
-        let hint = if self.is_mariadb && plan.has_unindexed_join && !statement.contains("<=>") {
-            WITH_HASH_JOINS
-        } else {
-            ""
-        };
-        sql.push(format!("{hint}{statement}"));
-        let sql = sql.join("; ");
-        traffic.add_sent((PACKET_HEADER_BYTES + 1 + sql.len()) as u64);
-
-        let mut results = self.conn.query_iter(sql).await.map_err(failure)?;
-        self.in_transaction = true;
-        if begins {
-            results.next().await.map_err(failure)?;
+        let wants_hint = is_mariadb && plan.has_unindexed_join && !statement.contains("<=>");
+        script.extend(
+            (!is_binary).then(|| format!("{}{statement}", if wants_hint { WITH_HASH_JOINS } else { "" })),
+        );
+        if !script.is_empty() {
+            self.client.queue_script(&script.join("; "));
         }
+        if is_binary {
+            self.client.queue_prepared(statement);
+        }
+        self.client.send().await?;
+        let mut opened = self.check_opening(begins, tables).await;
+        if is_binary && !opened.as_ref().is_err_and(is_broken) {
+            opened = match self.client.prepared().await {
+                Err(error) if is_broken(&error) => Err(error),
+                prepared => opened.and(prepared),
+            };
+        }
+        opened?;
+        RowDecoder::new(plan, &self.client.header().await?, is_binary)
+    }
+
+    /// Reads all results before the statement's own, unless the server fails one and so ends the script.
+    async fn check_opening(&mut self, begins: bool, tables: Vec<Arc<Table>>) -> SourceResult<()> {
+        while !self.is_set_up {
+            let answer = self.client.answer().await?;
+            if !answer.columns.is_empty() {
+                self.note_session(&answer);
+            }
+        }
+        if begins {
+            self.client.answer().await?;
+            self.in_transaction = true;
+        }
+        let mut outcome = Ok(());
         for table in tables {
-            let Some(columns) = results.columns() else { break };
-            traffic.add_received(decode::header_size(&columns));
-            if catalog::signature(&columns) == table.storage.signature {
+            if catalog::signature(&self.client.answer().await?.columns) == table.storage.signature {
                 self.checked.push(table);
             } else {
-                outlet.fail(altered(&table.name)).await;
+                outcome = Err(altered(&table.name));
             }
-            results.next().await.map_err(failure)?;
         }
-        traffic.add_received(results.columns().map_or(0, |columns| decode::header_size(&columns)));
-        let (mut is_wanted, mut received) = (!outlet.is_abandoned(), 0);
-        let outcome = loop {
-            let row = match results.next().await {
-                Ok(Some(row)) => row,
-                ended => break ended.map(drop).map_err(failure),
-            };
-            let size = PACKET_HEADER_BYTES + decode::row_size(&row);
-            received += size as u64;
-            if !is_wanted || batcher.is_satisfied() {
-                // Buffered rows are always ready, so without this the cancel would never get its turn.
-                tokio::task::coop::consume_budget().await;
-                continue;
-            }
-            if let Err(error) = decode::push_row(&row, plan, batcher) {
-                outlet.fail(error).await;
-                is_wanted = false;
-            } else if batcher.end_row(size) {
-                traffic.add_received(std::mem::take(&mut received));
-                outlet.flush(batcher).await?;
-                is_wanted = !outlet.is_abandoned();
-            }
-        };
-        traffic.add_received(received);
         outcome
     }
 }
 
-fn failure(error: Error) -> SourceError {
-    let Error::Server(error) = error else { return connection_lost(root_cause(&error)) };
-    match error.code {
-        // Shutdown, a killed or timed-out connection, and a deadlock, which ends the snapshot.
-        1053 | 1927 | 4031 | 1213 => connection_lost(error.message),
-        _ if error.state.starts_with("08") => connection_lost(error.message),
-        // An unknown database, column or table, and a table rebuilt since the snapshot began.
-        1049 | 1054 | 1146 | 1412 => SourceError::new(SourceErrorKind::NotFound, error.message),
-        1690 => SourceError::new(SourceErrorKind::Query, format!("overflow: {}", error.message)),
-        _ => SourceError::new(SourceErrorKind::Query, error.message),
-    }
+/// Binary rows spare the server the spelling of numbers and dates. Only a stored column's binary type is
+/// sure to be the one that was described.
+fn suits_binary(plan: &Plan) -> bool {
+    let is_stored = |selected: &Selected| {
+        matches!(selected.origin, Origin::Stored { .. }) && selected.read_as == ReadAs::Typed
+    };
+    plan.access == Access::Stream
+        && !plan.has_unindexed_join
+        && plan.limit.is_none_or(|limit| limit >= FEWEST_BINARY_ROWS)
+        && plan.tables.iter().all(|table| table.kind == TableKind::Table)
+        && plan.selected.iter().all(is_stored)
 }

@@ -1,21 +1,26 @@
-//! MySQL and MariaDB, through mysql_async.
+//! MySQL and MariaDB. The client is our own, since the drivers allocate for every value that they read.
 
+mod auth;
+mod binary;
 mod catalog;
+mod client;
 mod config;
+mod connect;
 mod connection;
 mod decode;
 mod dialect;
 mod histogram;
 mod literal;
+mod packets;
 mod statistics;
 
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use client::Answer;
 use config::Config;
-use connection::{Answer, MySqlConnection};
+use connection::MySqlConnection;
 use dialect::MySql;
-use mysql_async::{Row, Value};
 
 use crate::pool::Pool;
 use crate::url::ServerUrl;
@@ -23,6 +28,9 @@ use crate::{
     Adapter, Admission, Capabilities, CatalogStatistics, ChangeMarker, Expr, Reader, SourceQuery,
     SourceResult, Support, Table, TableEntry, TableName, Traffic, reader, sql,
 };
+
+/// A row as the text protocol gives it.
+type Row = Vec<Option<Vec<u8>>>;
 
 pub(crate) struct MySqlAdapter {
     pool: Arc<Pool<MySqlConnection>>,
@@ -35,6 +43,12 @@ impl MySqlAdapter {
 
     /// Runs statements in one round trip, and returns the result of each that has one.
     async fn ask(&self, sql: String) -> SourceResult<Vec<Answer>> {
+        let (answers, outcome) = self.ask_until_refused(sql).await?;
+        outcome.map(|()| answers)
+    }
+
+    /// The results before the first statement that the server fails, and that failure.
+    async fn ask_until_refused(&self, sql: String) -> SourceResult<(Vec<Answer>, SourceResult<()>)> {
         self.pool.run(|connection| Box::pin(connection.ask(sql.clone()))).await
     }
 
@@ -43,7 +57,10 @@ impl MySqlAdapter {
     }
 
     async fn is_mariadb(&self) -> SourceResult<bool> {
-        self.pool.run(|connection| Box::pin(std::future::ready(Ok(connection.is_mariadb)))).await
+        if self.pool.config.is_mariadb.get().is_none() {
+            self.check_connection().await?;
+        }
+        Ok(self.pool.config.is_mariadb.get() == Some(&true))
     }
 }
 
@@ -58,6 +75,8 @@ impl Adapter for MySqlAdapter {
     }
 
     async fn reader(&self, traffic: Arc<Traffic>) -> SourceResult<Box<dyn Reader>> {
+        // Planning needs the server's limit on packets, which comes with its first answer.
+        self.is_mariadb().await?;
         reader::start(&self.pool, traffic, |config, query| sql::plan(&MySql::new(config), query)).await
     }
 
@@ -103,10 +122,7 @@ impl Adapter for MySqlAdapter {
 }
 
 fn bytes(row: &Row, column: usize) -> Option<&[u8]> {
-    match row.as_ref(column) {
-        Some(Value::Bytes(bytes)) => Some(bytes),
-        _ => None,
-    }
+    row.get(column)?.as_deref()
 }
 
 fn text(row: &Row, column: usize) -> &str {

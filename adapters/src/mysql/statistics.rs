@@ -1,10 +1,8 @@
 //! Row counts and histograms from the catalog, ANALYZE and the change marker.
 
-use mysql_async::Row;
-
 use super::catalog::about;
 use super::literal::{quote_name, quote_table, quote_text};
-use super::{MySqlAdapter, bytes, histogram, number, text};
+use super::{MySqlAdapter, Row, bytes, histogram, number, text};
 use crate::pool::is_broken;
 use crate::statistics::no_analysis_of_views;
 use crate::{CatalogStatistics, ChangeMarker, SourceError, SourceErrorKind, SourceResult, Table, TableKind};
@@ -20,43 +18,30 @@ pub(super) async fn read(
     if table.kind == TableKind::View {
         return Ok(CatalogStatistics::default());
     }
-    let about = about(&table.name);
-    let sql = format!(
+    let (about, is_mariadb) = (about(&table.name), adapter.is_mariadb().await?);
+    // What the server may lack, or the user have no right to, comes last.
+    let mut sql = format!(
         "SELECT TABLE_ROWS FROM information_schema.TABLES {about};
-         SELECT COLUMN_NAME, CARDINALITY FROM information_schema.STATISTICS {about} AND SEQ_IN_INDEX = 1 AND SUB_PART IS NULL"
+         SELECT COLUMN_NAME, CARDINALITY FROM information_schema.STATISTICS {about} AND SEQ_IN_INDEX = 1 AND SUB_PART IS NULL;
+         {}",
+        head_count_sql(table)
     );
-    let answers = adapter.ask(sql).await?;
-    let [sizes, cardinalities] = &answers[..] else { return Ok(CatalogStatistics::default()) };
+    if !columns.is_empty() {
+        sql += &format!("; {}", histograms_sql(table, is_mariadb));
+    }
+    let (answers, outcome) = adapter.ask_until_refused(sql).await?;
+    let [sizes, cardinalities, optional @ ..] = &answers[..] else {
+        return outcome.map(|()| CatalogStatistics::default());
+    };
     let mut rows = sizes.rows.first().and_then(|row| number::<f64>(row, 0));
-    if table.kind == TableKind::Table && rows.is_none_or(|rows| rows < COUNTED_ROWS.into()) {
-        let sql = format!(
-            "SELECT count(*) FROM (SELECT 1 FROM {} LIMIT {COUNTED_ROWS}) AS head",
-            quote_table(&table.name)
-        );
-        rows = optional(adapter, sql).await?.first().and_then(|row| number(row, 0)).or(rows);
+    if rows.is_none_or(|rows| rows < COUNTED_ROWS.into()) {
+        rows = optional.first().and_then(|head| number(head.rows.first()?, 0)).or(rows);
     }
     let mut statistics = CatalogStatistics { rows, ..Default::default() };
-    if columns.is_empty() {
-        return Ok(statistics);
-    }
     let position = |row: &Row| {
         columns.iter().copied().find(|c| table.columns.get(*c).is_some_and(|c| c.name == text(row, 0)))
     };
-    let (schema, name) =
-        (quote_text(table.name.schema.as_deref().unwrap_or_default()), quote_text(&table.name.table));
-    let is_mariadb = adapter.is_mariadb().await?;
-    let sql = if is_mariadb {
-        format!(
-            "SELECT column_name, min_value, max_value, nulls_ratio, avg_length, avg_frequency, hist_type, histogram
-             FROM mysql.column_stats WHERE db_name = {schema} AND table_name = {name}"
-        )
-    } else {
-        format!(
-            "SELECT COLUMN_NAME, HISTOGRAM FROM information_schema.COLUMN_STATISTICS
-             WHERE SCHEMA_NAME = {schema} AND TABLE_NAME = {name}"
-        )
-    };
-    for row in &optional(adapter, sql).await? {
+    for row in optional.iter().skip(1).flat_map(|histograms| &histograms.rows) {
         let Some(position) = position(row) else { continue };
         let column = &table.columns[position];
         let found = if is_mariadb {
@@ -80,6 +65,29 @@ pub(super) async fn read(
         }
     }
     Ok(statistics)
+}
+
+fn head_count_sql(table: &Table) -> String {
+    if table.kind != TableKind::Table {
+        return "SELECT NULL".to_owned();
+    }
+    format!("SELECT count(*) FROM (SELECT 1 FROM {} LIMIT {COUNTED_ROWS}) AS head", quote_table(&table.name))
+}
+
+fn histograms_sql(table: &Table, is_mariadb: bool) -> String {
+    let (schema, name) =
+        (quote_text(table.name.schema.as_deref().unwrap_or_default()), quote_text(&table.name.table));
+    if is_mariadb {
+        format!(
+            "SELECT column_name, min_value, max_value, nulls_ratio, avg_length, avg_frequency, hist_type, histogram
+             FROM mysql.column_stats WHERE db_name = {schema} AND table_name = {name}"
+        )
+    } else {
+        format!(
+            "SELECT COLUMN_NAME, HISTOGRAM FROM information_schema.COLUMN_STATISTICS
+             WHERE SCHEMA_NAME = {schema} AND TABLE_NAME = {name}"
+        )
+    }
 }
 
 fn of_mariadb(row: &Row, column: &crate::Column, rows: Option<f64>) -> crate::CatalogHistogram {

@@ -5,6 +5,7 @@ use std::ops::RangeInclusive;
 use arrow::datatypes::DataType;
 
 use super::decode::LEAF_SHIFT;
+use super::layout::layout_sql;
 use super::literal::{quote_table, regclass};
 use super::types::{binary_type, declared_decimal, list_type};
 use super::{PostgresAdapter, TextRow, flag, number, text};
@@ -136,13 +137,13 @@ pub(super) async fn describe(adapter: &PostgresAdapter, name: &TableName) -> Sou
         return Err(no_such_table(name));
     }
     // The signature is read first, so a change in between makes it stale rather than the columns.
-    let sql =
-        format!("SET LOCAL jit = off; {}; {}; {}", table_sql(name), columns_sql(name), indexes_sql(name));
+    let parts = [table_sql, columns_sql, indexes_sql, layout_sql].map(|sql| sql(name));
+    let sql = format!("SET LOCAL jit = off; {}", parts.join("; "));
     let answer = adapter.ask(sql).await.map_err(|error| match error.kind() {
         SourceErrorKind::NotFound => no_such_table(name),
         _ => error,
     })?;
-    let [facts, columns, indexes] = &answer[..] else { return Err(no_such_table(name)) };
+    let [facts, columns, indexes, layout] = &answer[..] else { return Err(no_such_table(name)) };
     let facts = facts.first().ok_or_else(|| no_such_table(name))?;
     let (has_children, has_foreign_rows) = (flag(facts, 4), flag(facts, 5));
     let is_partitioned = text(facts, 0) == "p";
@@ -182,6 +183,9 @@ pub(super) async fn describe(adapter: &PostgresAdapter, name: &TableName) -> Sou
                 flag(row, 4) && flag(row, 6) && flag(row, 7) && table.columns[*first].storage.exact_order;
             table.indexes.push(Index { ordered, ..Index::new(text(row, 0), leading) });
         }
+    }
+    if let Some(layout) = layout.first() {
+        adapter.pool.config.layouts.note(&table, layout);
     }
     table.repeatable = match table.kind {
         TableKind::View => {

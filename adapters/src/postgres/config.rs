@@ -1,40 +1,27 @@
 //! Connection settings: the URL's, then libpq's environment variables and files.
 
-use std::fmt;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use tokio_postgres::config::ChannelBinding;
 
+use super::layout::Layouts;
 use super::passfile;
 use super::tls::{Tls, TlsMode};
 use crate::SourceResult;
 use crate::url::{ServerUrl, invalid_url};
+use crate::wire::Address;
 
 const PARAMETERS: &str = "host, port, dbname, user, password, passfile, sslmode, sslrootcert, sslcert, sslkey, \
                           channel_binding, connect_timeout, application_name or options";
 const SOCKET_DIRECTORIES: [&str; 2] = ["/var/run/postgresql", "/tmp"];
-
-pub(crate) enum Address {
-    Tcp(String, u16),
-    Socket(PathBuf),
-}
-
-impl fmt::Display for Address {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Tcp(host, port) if host.contains(':') => write!(f, "[{host}]:{port}"),
-            Self::Tcp(host, port) => write!(f, "{host}:{port}"),
-            Self::Socket(path) => path.display().fmt(f),
-        }
-    }
-}
 
 pub(crate) struct Config {
     pub address: Address,
     pub login: tokio_postgres::Config,
     pub tls: Tls,
     pub connect_timeout: Duration,
+    pub layouts: Layouts,
 }
 
 fn variable(name: &str) -> Option<String> {
@@ -83,7 +70,7 @@ impl Config {
         if let Some(password) = password {
             login.password(password);
         }
-        Ok(Self { address: address(host, port), login, tls, connect_timeout })
+        Ok(Self { address: address(host, port), login, tls, connect_timeout, layouts: Layouts::default() })
     }
 }
 

@@ -1,66 +1,116 @@
-//! Sockets that count their bytes, logging in, and cancel requests.
+//! Logging in, and cancel requests.
+//!
+//! tokio-postgres does the authentication on a stream that we only lend it. Its own way of reading rows
+//! allocates for each, so `client` speaks the protocol from there on.
 
+use std::future::{Ready, ready};
 use std::io;
 use std::pin::Pin;
-use std::sync::{Arc, Mutex, PoisonError};
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::TcpStream;
-use tokio::task::JoinHandle;
-use tokio_postgres::config::SslMode;
-use tokio_postgres::tls::MakeTlsConnect;
-use tokio_postgres::{CancelToken, Client};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader, ReadBuf};
+use tokio_postgres::CancelToken;
+use tokio_postgres::config::{SslMode, SslNegotiation};
+use tokio_postgres::tls::{ChannelBinding, MakeTlsConnect, TlsConnect, TlsStream};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use super::config::{Address, Config};
+use super::config::Config;
 use super::tls::TlsMode;
 use crate::pool::{cannot_connect, root_cause};
-use crate::url::invalid_url;
-use crate::{SourceError, SourceErrorKind, SourceResult, Traffic};
+use crate::wire::{Address, Duplex, Meter, Socket, Wire};
+use crate::{SourceError, SourceErrorKind, SourceResult};
 
-/// Whose account a connection's bytes go to at the moment.
-#[derive(Clone, Default)]
-pub(super) struct Meter(Arc<Mutex<Option<Arc<Traffic>>>>);
+/// Its length, and the code 1234.5679.
+const TLS_REQUEST: [u8; 8] = [0, 0, 0, 8, 0x04, 0xd2, 0x16, 0x2f];
 
-impl Meter {
-    pub fn set(&self, traffic: Option<&Arc<Traffic>>) {
-        *self.0.lock().unwrap_or_else(PoisonError::into_inner) = traffic.cloned();
-    }
-
-    fn count(&self, add: fn(&Traffic, u64), bytes: usize) {
-        if let Some(traffic) = self.0.lock().unwrap_or_else(PoisonError::into_inner).as_ref() {
-            add(traffic, bytes as u64);
-        }
-    }
+pub(super) struct Login {
+    pub wire: Wire,
+    pub cancel: CancelKey,
+    /// The server's major version.
+    pub version: u32,
 }
 
-/// Logs in, with or without TLS in the order that `sslmode` says. The task drives the socket.
-pub(super) async fn log_in(config: &Config, meter: &Meter) -> SourceResult<(Client, JoinHandle<()>)> {
+#[derive(Clone)]
+pub(super) struct CancelKey {
+    token: CancelToken,
+    is_secure: bool,
+}
+
+enum Refusal {
+    Socket(io::Error),
+    Tls(io::Error),
+    Login(tokio_postgres::Error),
+}
+
+/// Logs in, with or without TLS in the order that `sslmode` says.
+pub(super) async fn log_in(config: &Config, meter: &Meter) -> SourceResult<Login> {
     let (first, second) = match (&config.address, config.tls.mode) {
         (Address::Socket(_), _) | (_, TlsMode::Disable) => (SslMode::Disable, None),
         (_, TlsMode::Allow) => (SslMode::Disable, Some(SslMode::Require)),
         (_, TlsMode::Prefer) => (SslMode::Prefer, Some(SslMode::Disable)),
         _ => (SslMode::Require, None),
     };
-    let attempt = async |mode| {
-        let socket = Socket::open(config, meter.clone(), false).await?;
-        SourceResult::Ok(config.login.clone().ssl_mode(mode).connect_raw(socket, connector(config)?).await)
+    let mut outcome = attempt(config, meter, first).await;
+    let is_about_tls = match &outcome {
+        Err(Refusal::Tls(_)) => true,
+        Err(Refusal::Login(error)) => error.code().is_some_and(|code| code.code() == "28000"),
+        _ => false,
     };
-    let mut outcome = attempt(first).await?;
-    if let (Err(error), Some(mode)) = (&outcome, second)
-        && error.code().map_or(error.to_string().contains("TLS"), |code| code.code() == "28000")
-        && let Ok(connected) = attempt(mode).await?
+    if let Some(mode) = second.filter(|_| is_about_tls)
+        && let Ok(login) = attempt(config, meter, mode).await
     {
-        outcome = Ok(connected);
+        outcome = Ok(login);
     }
-    let (client, connection) = outcome.map_err(|error| refusal(config, &error))?;
-    // The client sees the connection's failure as its own.
-    Ok((client, tokio::spawn(async { drop(connection.await) })))
+    outcome.map_err(|refusal| explained(config, &refusal))
 }
 
-fn refusal(config: &Config, error: &tokio_postgres::Error) -> SourceError {
+async fn attempt(config: &Config, meter: &Meter, mode: SslMode) -> Result<Login, Refusal> {
+    let socket = Socket::open(&config.address, meter.clone()).await.map_err(Refusal::Socket)?;
+    let mut stream = negotiate(config, socket, mode).await?;
+    let mut login = config.login.clone();
+    // With these two, the driver sends nothing before it calls its connector.
+    login.ssl_mode(SslMode::Require).ssl_negotiation(SslNegotiation::Direct);
+    let is_secure = matches!(stream, Negotiated::Secure(_));
+    let (token, version) = {
+        let connected = login.connect_raw(tokio::io::empty(), Lent(&mut stream)).await;
+        let (client, connection) = connected.map_err(Refusal::Login)?;
+        let version = connection.parameter("server_version").unwrap_or_default();
+        (
+            client.cancel_token(),
+            version.split(|c: char| !c.is_ascii_digit()).next().and_then(|major| major.parse().ok()),
+        )
+    };
+    let wire = Wire::new(match stream {
+        Negotiated::Plain(socket) => Box::new(socket),
+        Negotiated::Secure(stream) => stream,
+    });
+    Ok(Login { wire, cancel: CancelKey { token, is_secure }, version: version.unwrap_or(0) })
+}
+
+async fn negotiate(config: &Config, mut socket: Socket, mode: SslMode) -> Result<Negotiated, Refusal> {
+    if mode == SslMode::Disable {
+        return Ok(Negotiated::Plain(socket));
+    }
+    socket.write_all(&TLS_REQUEST).await.map_err(Refusal::Socket)?;
+    match socket.read_u8().await.map_err(Refusal::Socket)? {
+        b'S' => {}
+        _ if mode == SslMode::Prefer => return Ok(Negotiated::Plain(socket)),
+        _ => return Err(Refusal::Tls(io::Error::other("server does not support TLS"))),
+    }
+    let mut maker = MakeRustlsConnect::new(config.tls.client.clone());
+    let Ok(connector) =
+        MakeTlsConnect::<BufReader<Socket>>::make_tls_connect(&mut maker, config.address.host());
+    let stream = connector.connect(Socket::beneath_tls(socket)).await.map_err(Refusal::Tls)?;
+    Ok(Negotiated::Secure(Box::new(stream)))
+}
+
+fn explained(config: &Config, refusal: &Refusal) -> SourceError {
     let denied = |message: &str| SourceError::new(SourceErrorKind::Authentication, message);
+    let address = config.address.to_string();
+    let error = match refusal {
+        Refusal::Socket(error) | Refusal::Tls(error) => return cannot_connect(&address, root_cause(error)),
+        Refusal::Login(error) => error,
+    };
     let cause = root_cause(error);
     match error.as_db_error() {
         Some(error)
@@ -68,91 +118,84 @@ fn refusal(config: &Config, error: &tokio_postgres::Error) -> SourceError {
         {
             denied(error.message())
         }
-        Some(error) => cannot_connect(&config.address.to_string(), error.message()),
+        Some(error) => cannot_connect(&address, error.message()),
         None if cause.contains("password missing") => {
             denied("the server wants a password; give one in the URL, in PGPASSWORD or in ~/.pgpass")
         }
-        None => cannot_connect(&config.address.to_string(), cause),
+        None => cannot_connect(&address, cause),
     }
 }
 
 /// Asks the server to cancel, and returns once it has passed the request on.
-pub(super) async fn cancel(config: &Config, token: CancelToken, meter: Meter) {
-    if let (Ok(socket), Ok(connector)) = (Socket::open(config, meter, true).await, connector(config)) {
-        let _ = token.cancel_query_raw(socket, connector).await;
+pub(super) async fn cancel(config: &Config, key: CancelKey, meter: Meter) {
+    let mode = if key.is_secure { SslMode::Require } else { SslMode::Disable };
+    if let Ok(socket) = Socket::open(&config.address, meter).await
+        && let Ok(mut stream) = negotiate(config, socket.lingering(), mode).await
+    {
+        let _ = key.token.cancel_query_raw(tokio::io::empty(), Lent(&mut stream)).await;
     }
 }
 
-fn connector(config: &Config) -> SourceResult<<MakeRustlsConnect as MakeTlsConnect<Socket>>::TlsConnect> {
-    let host = if let Address::Tcp(host, _) = &config.address { host } else { "localhost" };
-    MakeTlsConnect::<Socket>::make_tls_connect(&mut MakeRustlsConnect::new(config.tls.client.clone()), host)
-        .map_err(|_| invalid_url("the host is neither a name nor an address"))
+trait Secure: Duplex + TlsStream {}
+impl<T: Duplex + TlsStream> Secure for T {}
+
+enum Negotiated {
+    Plain(Socket),
+    Secure(Box<dyn Secure>),
 }
 
-trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
+/// A stream in the guise of the driver's TLS connector, which is how it learns of the channel binding.
+struct Lent<'a>(&'a mut Negotiated);
 
-struct Socket {
-    stream: Box<dyn Duplex>,
-    meter: Meter,
-    /// Whether shutting down means waiting for the server to hang up, its only answer to a cancel.
-    lingers: bool,
-}
-
-impl Socket {
-    async fn open(config: &Config, meter: Meter, lingers: bool) -> SourceResult<Self> {
-        let failed = |error| cannot_connect(&config.address.to_string(), root_cause(&error));
-        Ok(Self { stream: Self::stream(&config.address).await.map_err(failed)?, meter, lingers })
+impl Lent<'_> {
+    fn stream(&mut self) -> Pin<&mut dyn Duplex> {
+        let stream: &mut dyn Duplex = match self.0 {
+            Negotiated::Plain(socket) => socket,
+            Negotiated::Secure(stream) => &mut **stream,
+        };
+        Pin::new(stream)
     }
+}
 
-    async fn stream(address: &Address) -> io::Result<Box<dyn Duplex>> {
-        match address {
-            Address::Tcp(host, port) => {
-                let stream = TcpStream::connect((host.as_str(), *port)).await?;
-                stream.set_nodelay(true)?;
-                let keepalive = socket2::TcpKeepalive::new().with_time(crate::pool::KEEPALIVE);
-                socket2::SockRef::from(&stream).set_tcp_keepalive(&keepalive)?;
-                Ok(Box::new(stream))
-            }
-            #[cfg(unix)]
-            Address::Socket(path) => Ok(Box::new(tokio::net::UnixStream::connect(path).await?)),
-            #[cfg(not(unix))]
-            Address::Socket(_) => Err(io::ErrorKind::Unsupported.into()),
+impl<S> TlsConnect<S> for Lent<'_> {
+    type Stream = Self;
+    type Error = io::Error;
+    type Future = Ready<io::Result<Self>>;
+
+    fn connect(self, _: S) -> Self::Future {
+        ready(Ok(self))
+    }
+}
+
+impl TlsStream for Lent<'_> {
+    fn channel_binding(&self) -> ChannelBinding {
+        match &*self.0 {
+            Negotiated::Plain(_) => ChannelBinding::none(),
+            Negotiated::Secure(stream) => stream.channel_binding(),
         }
     }
 }
 
-impl AsyncRead for Socket {
+impl AsyncRead for Lent<'_> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let before = buf.filled().len();
-        ready!(Pin::new(&mut self.stream).poll_read(cx, buf))?;
-        self.meter.count(Traffic::add_received, buf.filled().len() - before);
-        Poll::Ready(Ok(()))
+        self.stream().poll_read(cx, buf)
     }
 }
 
-impl AsyncWrite for Socket {
+impl AsyncWrite for Lent<'_> {
     fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
-        let written = ready!(Pin::new(&mut self.stream).poll_write(cx, buf))?;
-        self.meter.count(Traffic::add_sent, written);
-        Poll::Ready(Ok(written))
+        self.stream().poll_write(cx, buf)
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_flush(cx)
+        self.stream().poll_flush(cx)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        while self.lingers {
-            let mut bytes = [0; 512];
-            let mut buf = ReadBuf::new(&mut bytes);
-            ready!(Pin::new(&mut self.stream).poll_read(cx, &mut buf))?;
-            self.lingers = !buf.filled().is_empty();
-        }
-        Pin::new(&mut self.stream).poll_shutdown(cx)
+        self.stream().poll_shutdown(cx)
     }
 }

@@ -1,33 +1,33 @@
 //! One connection and the snapshot on it.
 
 use std::ops::RangeInclusive;
-use std::pin::pin;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use futures::StreamExt;
-use futures::future::{MaybeDone, maybe_done};
-use tokio::task::JoinHandle;
-use tokio_postgres::types::Type;
-use tokio_postgres::{Client, SimpleQueryMessage};
 
+use super::client::Client;
 use super::config::Config;
-use super::connect::{Meter, cancel, log_in};
-use super::decode::RowDecoder;
-use super::literal::quote_table;
+use super::connect::{CancelKey, cancel, log_in};
+use super::literal::{quote_table, quote_text, regclass};
 use super::rewrites::readable_signature_sql;
-use super::{TextRow, catalog, text};
+use super::{TextRow, catalog, number, rows, text};
 use crate::batch::Batcher;
-use crate::pool::{Canceller, Connection, connect_within, connection_lost, is_broken, root_cause};
+use crate::pool::{Canceller, Connection, Pool, connect_within, connection_lost, is_broken};
 use crate::reader::{Outlet, unchecked};
 use crate::sql::{Access, Plan};
-use crate::unreadable::{altered, from_marker};
+use crate::unreadable::altered;
+use crate::wire::Meter;
 use crate::{SourceError, SourceErrorKind, SourceResult, Table, Traffic};
 
 /// Compiling costs more than it saves on work that mostly moves rows, and a scan that joins another in
 /// mid-table would give its rows in a different order each time.
 const BEGIN: &str = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL jit = off; \
-                     SET LOCAL synchronize_seqscans = off; SET LOCAL extra_float_digits = 3;";
+                     SET LOCAL synchronize_seqscans = off; SET LOCAL extra_float_digits = 3; \
+                     SET LOCAL enable_tidscan = on;";
+/// Tells apart the servers behind one address, whose snapshots may have the same names.
+const SERVER_START: &str = "extract(epoch FROM pg_postmaster_start_time())";
+/// A statement for COPY is sent twice, which a long key list makes too costly.
+const LONGEST_COPIED_STATEMENT: usize = 8 << 10;
 
 /// A scan would search a hidden key list from end to end for each row. Parallel workers would deliver a
 /// stream in a different order each time, which a repeatable sample cannot have.
@@ -45,22 +45,33 @@ fn planner_settings(access: Access) -> &'static str {
 
 pub(crate) struct PostgresConnection {
     config: Arc<Config>,
-    client: Arc<Client>,
-    driver: JoinHandle<()>,
-    meter: Meter,
+    pub(super) client: Client,
+    pub(super) meter: Meter,
+    cancel_key: CancelKey,
+    version: u32,
     /// The tables that this snapshot has locked and found as they were described.
     checked: Vec<Arc<Table>>,
     /// Whether BEGIN has been sent.
     in_transaction: bool,
+    savepoints: usize,
     /// What the planner's settings are known to suit.
     access: Option<Access>,
+    pub(super) export: Option<Export>,
+    /// Whether a cancel may have been sent during this snapshot.
+    pub(super) was_cancelled: bool,
 }
 
-impl Drop for PostgresConnection {
-    /// Left alone, the driver would read an abandoned result to its end.
-    fn drop(&mut self) {
-        self.driver.abort();
-    }
+/// A snapshot that other connections can import while its transaction lasts.
+#[derive(Clone)]
+pub(super) struct Export {
+    name: String,
+    server_start: String,
+}
+
+/// What the answer to a queued opening will hold.
+pub(super) struct Opening {
+    tables: Vec<Arc<Table>>,
+    exports: bool,
 }
 
 #[async_trait]
@@ -70,17 +81,19 @@ impl Connection for PostgresConnection {
     async fn connect(config: &Arc<Config>) -> SourceResult<Self> {
         let meter = Meter::default();
         let address = config.address.to_string();
-        let (client, driver) =
-            connect_within(config.connect_timeout, &address, log_in(config, &meter)).await?;
-        let client = Arc::new(client);
+        let login = connect_within(config.connect_timeout, &address, log_in(config, &meter)).await?;
         Ok(Self {
             config: config.clone(),
-            client,
-            driver,
+            client: Client::new(login.wire),
             meter,
+            cancel_key: login.cancel,
+            version: login.version,
             checked: Vec::new(),
             in_transaction: false,
+            savepoints: 0,
             access: None,
+            export: None,
+            was_cancelled: false,
         })
     }
 
@@ -89,18 +102,38 @@ impl Connection for PostgresConnection {
     }
 
     fn canceller(&self) -> Canceller {
-        let (config, token, meter) = (self.config.clone(), self.client.cancel_token(), self.meter.clone());
+        let (config, key, meter) = (self.config.clone(), self.cancel_key.clone(), self.meter.clone());
         Box::new(move || {
-            let (config, token, meter) = (config.clone(), token.clone(), meter.clone());
-            Box::pin(async move { cancel(&config, token, meter).await })
+            let (config, key, meter) = (config.clone(), key.clone(), meter.clone());
+            Box::pin(async move { cancel(&config, key, meter).await })
         })
     }
 
-    async fn read(&mut self, plan: &Arc<Plan>, outlet: &Outlet, traffic: &Arc<Traffic>) -> SourceResult<()> {
+    async fn read(
+        &mut self,
+        plan: &Arc<Plan>,
+        outlet: &Outlet,
+        traffic: &Arc<Traffic>,
+        pool: &Arc<Pool<Self>>,
+    ) -> SourceResult<()> {
         self.meter.set(Some(traffic));
         let cancel = self.canceller();
-        let result = outlet.supervise(self.run(plan, outlet), cancel).await;
-        if result.as_ref().is_err_and(|error| !is_broken(error)) {
+        let work = async {
+            let result = match self.config.layouts.blocks(plan, self.version) {
+                Some(blocks) => self.run_in_ranges(plan, blocks, outlet, traffic, pool).await,
+                None => self.run(plan, outlet).await,
+            };
+            match &result {
+                Err(error) if is_broken(error) => return result,
+                // A statement is under way, and has to be stopped like any other.
+                Err(error) if self.client.is_busy() => outlet.fail(error.clone()).await,
+                _ => {}
+            }
+            self.client.settle().await.and(result)
+        };
+        let result = outlet.supervise(work, cancel).await;
+        self.was_cancelled |= outlet.is_abandoned();
+        if result.as_ref().map_or_else(|error| !is_broken(error), |()| self.client.has_failed) {
             self.recover().await?;
         }
         result
@@ -112,57 +145,117 @@ impl Connection for PostgresConnection {
         traffic: &Arc<Traffic>,
     ) -> SourceResult<Option<Vec<RangeInclusive<i128>>>> {
         self.meter.set(Some(traffic));
-        let tables = unchecked(std::slice::from_ref(table), &self.checked);
-        let sql = self.opening(&tables) + &catalog::leaf_sizes_sql(table);
-        let answer = self.ask(sql).await.and_then(|answer| self.check(tables, &answer).map(|()| answer));
-        if answer.is_err() {
+        let leaves = self.leaf_sizes(table).await;
+        if leaves.as_ref().is_err_and(|error| !is_broken(error)) {
+            self.client.settle().await?;
             self.recover().await?;
         }
-        Ok(catalog::row_id_ranges(table, &answer?.pop().unwrap_or_default()))
+        Ok(catalog::row_id_ranges(table, &leaves?))
     }
 
     async fn end_snapshot(&mut self) -> SourceResult<()> {
         self.meter.set(None);
         self.checked.clear();
-        self.access = None;
-        if std::mem::take(&mut self.in_transaction) {
-            self.client.batch_execute("ROLLBACK").await.map_err(|error| failure(&error, &[]))?;
+        (self.savepoints, self.access, self.export) = (0, None, None);
+        match (std::mem::take(&mut self.in_transaction), std::mem::take(&mut self.was_cancelled)) {
+            (false, _) => Ok(()),
+            // A late cancel could strike the ROLLBACK, and leave the transaction open.
+            (true, true) => self.client.ask("ROLLBACK").await.map(drop),
+            (true, false) => self.client.roll_back().await,
         }
-        Ok(())
     }
 
-    async fn disconnect(mut self) {
-        // The driver says goodbye once the client is gone.
-        let driver = std::mem::replace(&mut self.driver, tokio::spawn(async {}));
-        drop(self);
-        let _ = driver.await;
+    async fn disconnect(self) {
+        self.client.close().await;
     }
 }
 
 impl PostgresConnection {
-    pub(super) async fn ask(&self, sql: String) -> SourceResult<Vec<Vec<TextRow>>> {
-        ask(&self.client, &sql).await
+    pub(super) async fn ask(&mut self, sql: String) -> SourceResult<Vec<Vec<TextRow>>> {
+        self.client.ask(&sql).await
     }
 
-    /// Starts the snapshot if need be, and locks the tables and asks for their signatures. The savepoint
-    /// comes last, so that rolling back to it after a cancel keeps the locks.
-    fn opening(&mut self, tables: &[Arc<Table>]) -> String {
-        let mut sql = if std::mem::replace(&mut self.in_transaction, true) { "" } else { BEGIN }.to_owned();
-        for table in tables {
+    /// Queues what a statement needs before it: the snapshot's start, locks on new tables and their
+    /// signatures, and the planner's settings. The savepoint comes last, so that rolling back to it after
+    /// a cancel keeps the locks.
+    pub(super) fn queue_opening(
+        &mut self,
+        tables: &[Arc<Table>],
+        access: Option<Access>,
+        wants_export: bool,
+    ) -> SourceResult<Option<Opening>> {
+        let opening = Opening {
+            tables: unchecked(tables, &self.checked),
+            exports: wants_export && self.export.is_none(),
+        };
+        let mut sql = if self.in_transaction { "" } else { BEGIN }.to_owned();
+        for table in &opening.tables {
             let (signature, name) = (readable_signature_sql(table), quote_table(&table.name));
-            sql += &format!("SELECT {signature}, EXISTS (SELECT FROM {name} WHERE false);");
+            let size = format!("pg_relation_size({})", regclass(&table.name));
+            sql += &format!("SELECT {signature}, {size}, EXISTS (SELECT FROM {name} WHERE false);");
         }
-        if tables.is_empty() { sql } else { sql + "SAVEPOINT ladle;" }
+        if let Some(access) = access.filter(|access| self.access != Some(*access)) {
+            sql += planner_settings(access);
+        }
+        if opening.exports {
+            // Only the outermost transaction can export its snapshot.
+            sql += &"RELEASE ladle;".repeat(self.savepoints);
+            sql += &format!("SELECT pg_export_snapshot(), {SERVER_START};");
+        }
+        if opening.exports || !opening.tables.is_empty() {
+            sql += "SAVEPOINT ladle;";
+        }
+        if sql.is_empty() {
+            return Ok(None);
+        }
+        self.client.queue_script(&sql)?;
+        (self.in_transaction, self.access) = (true, access.or(self.access));
+        Ok(Some(opening))
     }
 
-    fn check(&mut self, tables: Vec<Arc<Table>>, answer: &[Vec<TextRow>]) -> SourceResult<()> {
-        for (table, row) in tables.into_iter().zip(answer.iter().flatten()) {
-            if text(row, 0) != table.storage.signature {
-                return Err(altered(&table.name));
-            }
+    /// Sends the opening and what is queued behind it in one round trip, and reads the opening's answer.
+    pub(super) async fn check_opening(&mut self, opening: Option<Opening>) -> SourceResult<()> {
+        self.client.send().await?;
+        let Some(Opening { tables, exports }) = opening else { return Ok(()) };
+        let mut rows: Vec<TextRow> = self.client.answer().await?.into_iter().flatten().collect();
+        if exports {
+            self.savepoints = 1;
+            self.export = rows
+                .pop()
+                .map(|row| Export { name: text(&row, 0).into(), server_start: text(&row, 1).into() });
+        } else if !tables.is_empty() {
+            self.savepoints += 1;
+        }
+        for (position, table) in tables.into_iter().enumerate() {
+            let row = rows.get(position).filter(|row| text(row, 0) == table.storage.signature);
+            let row = row.ok_or_else(|| altered(&table.name))?;
+            self.config.layouts.note_size(&table.name, number(row, 1).unwrap_or(0));
             self.checked.push(table);
         }
         Ok(())
+    }
+
+    /// Starts a transaction in another connection's snapshot. It does not wait for a lock: an ALTER TABLE
+    /// that is queued behind that connection would have the two wait for each other.
+    pub(super) async fn join_snapshot(&mut self, export: &Export, tables: &[Arc<Table>]) -> SourceResult<()> {
+        let name = quote_text(&export.name);
+        self.client.queue_script(&format!(
+            "{BEGIN} SET TRANSACTION SNAPSHOT {name}; SET LOCAL lock_timeout = '50ms'; SELECT {SERVER_START}"
+        ))?;
+        self.in_transaction = true;
+        let opening = self.queue_opening(tables, Some(Access::Lookup), false)?;
+        self.client.send().await?;
+        if !self.client.answer().await?.iter().flatten().any(|row| text(row, 0) == export.server_start) {
+            return Err(SourceError::new(SourceErrorKind::Query, "the snapshot is another server's"));
+        }
+        self.check_opening(opening).await
+    }
+
+    async fn leaf_sizes(&mut self, table: &Arc<Table>) -> SourceResult<Vec<TextRow>> {
+        let opening = self.queue_opening(std::slice::from_ref(table), None, false)?;
+        self.client.queue_script(&catalog::leaf_sizes_sql(table))?;
+        self.check_opening(opening).await?;
+        Ok(self.client.answer().await?.pop().unwrap_or_default())
     }
 
     /// Makes the transaction usable after a statement failed in it.
@@ -171,101 +264,29 @@ impl PostgresConnection {
         let has_read = !self.checked.is_empty();
         let sql = if has_read { "ROLLBACK TO ladle" } else { "ROLLBACK" };
         (self.in_transaction, self.access) = (has_read, None);
-        let mut result = self.client.batch_execute(sql).await;
-        // A cancel that missed its own statement strikes this one.
-        if result.as_ref().is_err_and(|error| error.code().is_some_and(|code| code.code() == "57014")) {
-            result = self.client.batch_execute(sql).await;
+        if !has_read {
+            (self.savepoints, self.export) = (0, None);
         }
-        result.map_err(|error| connection_lost(root_cause(&error)))
+        let mut result = self.client.ask(sql).await;
+        // A cancel that missed its own statement strikes this one.
+        if result.as_ref().is_err_and(|error| !is_broken(error)) {
+            result = self.client.ask(sql).await;
+        }
+        result.map(drop).map_err(|error| if is_broken(&error) { error } else { connection_lost(error) })
     }
 
-    /// Runs the statements. Once abandoned it only waits for the current one to end.
+    /// Runs the statements. Once abandoned it leaves the current one to its caller.
     async fn run(&mut self, plan: &Arc<Plan>, outlet: &Outlet) -> SourceResult<()> {
-        let client = self.client.clone();
-        let mut batcher = Batcher::new(plan);
+        let (mut batcher, by_copy) = (Batcher::new(plan), self.config.layouts.is_bulk(plan));
         for statement in &plan.statements {
-            let tables = unchecked(&plan.tables, &self.checked);
-            let mut opening = self.opening(&tables);
-            if self.access.replace(plan.access) != Some(plan.access) {
-                opening += planner_settings(plan.access);
-            }
-            let mut rows =
-                pin!(maybe_done(client.query_typed_raw(statement, std::iter::empty::<(i32, Type)>())));
-            if !opening.is_empty() {
-                // A request is queued when first polled, so these two share a round trip.
-                let mut answer = pin!(maybe_done(ask(&client, &opening)));
-                let _ = futures::poll!(&mut answer);
-                let _ = futures::poll!(&mut rows);
-                answer.as_mut().await;
-                if let Err(error) = self.check(tables, &answer.take_output().expect("it has finished")?) {
-                    // The statement is under way, and has to be stopped like any other.
-                    rows.set(MaybeDone::Gone);
-                    outlet.fail(error.clone()).await;
-                    return client
-                        .check_connection()
-                        .await
-                        .map_err(|lost| failure(&lost, &[]))
-                        .and(Err(error));
-                }
-            }
-            rows.as_mut().await;
-            let rows = rows.take_output().expect("it has finished");
-            let mut rows = pin!(rows.map_err(|error| failure(&error, &plan.tables))?);
-            let (mut decoder, mut is_wanted) = (None, !outlet.is_abandoned());
-            while let Some(row) = rows.next().await {
-                let row = row.map_err(|error| failure(&error, &plan.tables))?;
-                if !is_wanted || batcher.is_satisfied() {
-                    // Buffered rows are always ready, so without this the cancel would never get its turn.
-                    tokio::task::coop::consume_budget().await;
-                    continue;
-                }
-                let decoder = match &decoder {
-                    Some(decoder) => decoder,
-                    None => decoder.insert(RowDecoder::new(plan, row.columns())?),
-                };
-                if let Err(error) = decoder.decode(&row, &mut batcher) {
-                    outlet.fail(error).await;
-                    is_wanted = false;
-                } else if batcher.end_row(row.raw_size_bytes()) {
-                    outlet.flush(&mut batcher).await?;
-                    is_wanted = !outlet.is_abandoned();
-                }
-            }
-            if !is_wanted || batcher.is_satisfied() || outlet.is_abandoned() {
+            let opening = self.queue_opening(&plan.tables, Some(plan.access), false)?;
+            self.client.queue_query(statement, by_copy && statement.len() <= LONGEST_COPIED_STATEMENT)?;
+            self.check_opening(opening).await?;
+            rows::receive(&mut self.client, plan, &mut batcher, outlet).await?;
+            if batcher.is_satisfied() || outlet.is_abandoned() {
                 break;
             }
         }
         outlet.flush(&mut batcher).await
-    }
-}
-
-async fn ask(client: &Client, sql: &str) -> SourceResult<Vec<Vec<TextRow>>> {
-    let mut results: Vec<Vec<TextRow>> = Vec::new();
-    for message in client.simple_query(sql).await.map_err(|error| failure(&error, &[]))? {
-        match (message, results.last_mut()) {
-            (SimpleQueryMessage::RowDescription(_), _) => results.push(Vec::new()),
-            (SimpleQueryMessage::Row(row), Some(rows)) => {
-                rows.push((0..row.len()).map(|column| row.get(column).map(str::to_owned)).collect());
-            }
-            _ => {}
-        }
-    }
-    Ok(results)
-}
-
-fn failure(error: &tokio_postgres::Error, tables: &[Arc<Table>]) -> SourceError {
-    let Some(error) = error.as_db_error() else { return connection_lost(root_cause(error)) };
-    let (code, message) = (error.code().code(), error.message());
-    if let Some(unreadable) = from_marker(message.strip_suffix('"').unwrap_or(message), tables) {
-        return unreadable;
-    }
-    match code {
-        _ if error.severity() == "FATAL" || code.starts_with("08") || code.starts_with("57P") => {
-            connection_lost(message)
-        }
-        // An undefined table, column or schema.
-        "42P01" | "42703" | "3F000" => SourceError::new(SourceErrorKind::NotFound, message),
-        "22003" => SourceError::new(SourceErrorKind::Query, format!("overflow: {message}")),
-        _ => SourceError::new(SourceErrorKind::Query, message),
     }
 }

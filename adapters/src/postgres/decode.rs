@@ -1,26 +1,27 @@
 //! PostgreSQL's binary values as cells.
 
 use arrow::datatypes::{DataType, IntervalMonthDayNano, i256};
-use tokio_postgres::types::{FromSql, Kind, Type};
-use tokio_postgres::{Column, Row};
+use tokio_postgres::types::{Kind, Type};
 
 use super::literal::{input_text, push_element};
+use super::numeric::Numeric;
 use crate::batch::{Batcher, Cell};
 use crate::decimal::{scale_of, shifted};
 use crate::sql::{Origin, Plan, hex};
 use crate::storage::RowIds;
 use crate::temporal::{MICROS_PER_DAY, UTC, format_time};
 use crate::unreadable::altered;
+use crate::wire::take;
 use crate::{SourceResult, Value};
 
 /// From 1970 to 2000, where PostgreSQL counts from.
 const EPOCH_DAYS: i32 = 10_957;
 /// A leaf table's oid lies above this many bits of a row id, and its block and slot below.
 pub(super) const LEAF_SHIFT: u32 = 48;
+const MOST_DIMENSIONS: i32 = 6;
 
-pub(super) struct RowDecoder(Vec<Decoder>);
-
-enum Decoder {
+/// How the values of one column are read.
+pub(super) enum Decoder {
     Bool,
     Int { scale: u8 },
     Float,
@@ -35,50 +36,41 @@ enum Decoder {
     RowId { slots_per_block: u32 },
 }
 
-/// A value's bytes, whatever its type.
-struct Raw<'a>(&'a [u8]);
-
-impl<'a> FromSql<'a> for Raw<'a> {
-    fn from_sql(_: &Type, raw: &'a [u8]) -> Result<Self, Box<dyn std::error::Error + Sync + Send>> {
-        Ok(Self(raw))
-    }
-
-    fn accepts(_: &Type) -> bool {
-        true
-    }
-}
-
-impl RowDecoder {
+impl Decoder {
     /// Goes by the types that the server announces, so a changed column is never misread.
-    pub fn new(plan: &Plan, columns: &[Column]) -> SourceResult<Self> {
-        let decoders = plan.selected.iter().zip(columns).map(|(selected, column)| {
+    pub fn all(plan: &Plan, types: &[Option<Type>]) -> SourceResult<Vec<Self>> {
+        let decoders = plan.selected.iter().zip(types).map(|(selected, sent)| {
             let table = match selected.origin {
                 Origin::Stored { table, .. } | Origin::RowId { table } => &plan.tables[table],
                 Origin::Computed => &plan.tables[0],
             };
             match (selected.origin, &table.storage.row_ids) {
                 (Origin::RowId { .. }, RowIds::Positions { slots_per_block, .. }) => {
-                    Ok(Decoder::RowId { slots_per_block: *slots_per_block })
+                    Ok(Self::RowId { slots_per_block: *slots_per_block })
                 }
-                _ => Decoder::new(column.type_(), &selected.data_type).ok_or_else(|| altered(&table.name)),
+                _ => sent
+                    .as_ref()
+                    .and_then(|sent| Self::new(sent, &selected.data_type))
+                    .ok_or_else(|| altered(&table.name)),
             }
         });
-        decoders.collect::<SourceResult<_>>().map(Self)
+        decoders.collect()
     }
 
-    pub fn decode(&self, row: &Row, batcher: &mut Batcher) -> SourceResult<()> {
-        for (column, decoder) in self.0.iter().enumerate() {
-            match row.try_get::<_, Option<Raw>>(column) {
-                Ok(Some(Raw(raw))) => batcher.push(column, decoder.cell(raw), || decoder.text(raw))?,
-                Ok(None) => batcher.push(column, Some(Cell::Null), String::new)?,
-                Err(error) => batcher.push(column, None, || error.to_string())?,
-            }
+    /// Adds a value to the current row.
+    #[inline(always)]
+    pub fn push(&self, raw: &[u8], column: usize, batcher: &mut Batcher) -> SourceResult<()> {
+        let pushed = match self {
+            Self::Text | Self::Bytes => batcher.push_bytes(column, raw),
+            Self::Float => float(raw).and_then(|float| batcher.push_float(column, float)),
+            _ => self.int(raw).and_then(|int| batcher.push_int(column, int)),
+        };
+        match pushed {
+            Some(()) => Ok(()),
+            None => batcher.push(column, self.cell(raw), || self.text(raw)),
         }
-        Ok(())
     }
-}
 
-impl Decoder {
     fn new(sent: &Type, wanted: &DataType) -> Option<Self> {
         let is_exact_number = wanted.is_numeric() && !wanted.is_floating();
         Some(match (sent, wanted) {
@@ -102,26 +94,37 @@ impl Decoder {
         })
     }
 
-    #[inline]
-    fn cell<'a>(&self, mut raw: &'a [u8]) -> Option<Cell<'a>> {
-        Some(match self {
-            Self::Bool => Cell::Int((*raw.first()? != 0).into()),
-            Self::Int { scale: 0 } | Self::Time => Cell::Int(integer(raw)?),
-            Self::Int { scale } => Cell::Wide(shifted(integer(raw)?.into(), (*scale).into())?),
-            Self::Float if raw.len() == 4 => Cell::Float(f32::from_be_bytes(take(&mut raw)?).into()),
-            Self::Float => Cell::Float(f64::from_be_bytes(take(&mut raw)?)),
-            Self::Numeric { scale } => Numeric::new(raw)?.cell(*scale)?,
-            Self::Text | Self::Bytes => Cell::Bytes(raw),
-            Self::Date => Cell::Int(match i32::from_be_bytes(take(&mut raw)?) {
+    /// The value in its column's units, if that is a number of 64 bits.
+    #[inline(always)]
+    fn int(&self, raw: &[u8]) -> Option<i64> {
+        match self {
+            Self::Int { scale: 0 } | Self::Time => integer(raw),
+            Self::Numeric { scale } => Numeric::new(raw)?.short(*scale),
+            Self::Bool => Some((*raw.first()? != 0).into()),
+            Self::Date => Some(match i32::from_be_bytes(raw.try_into().ok()?) {
                 infinite @ (i32::MIN | i32::MAX) => infinite.into(),
                 days => days.checked_add(EPOCH_DAYS)?.into(),
             }),
-            Self::Timestamp { .. } => Cell::Int(match integer(raw)? {
-                infinite @ (i64::MIN | i64::MAX) => infinite,
+            Self::Timestamp { .. } => match integer(raw)? {
+                infinite @ (i64::MIN | i64::MAX) => Some(infinite),
                 micros => {
-                    micros.checked_add(i64::from(EPOCH_DAYS) * MICROS_PER_DAY).filter(|m| *m < i64::MAX)?
+                    micros.checked_add(i64::from(EPOCH_DAYS) * MICROS_PER_DAY).filter(|m| *m < i64::MAX)
                 }
-            }),
+            },
+            _ => None,
+        }
+    }
+
+    fn cell<'a>(&self, mut raw: &'a [u8]) -> Option<Cell<'a>> {
+        if let Some(int) = self.int(raw) {
+            return Some(Cell::Int(int));
+        }
+        Some(match self {
+            Self::Bool | Self::Date | Self::Time | Self::Timestamp { .. } => return None,
+            Self::Int { scale } => Cell::Wide(shifted(integer(raw)?.into(), (*scale).into())?),
+            Self::Float => Cell::Float(float(raw)?),
+            Self::Numeric { scale } => Cell::Wide(Numeric::new(raw)?.wide(*scale)?),
+            Self::Text | Self::Bytes => Cell::Bytes(raw),
             Self::Interval => {
                 let (micros, days, months) = interval(raw)?;
                 Cell::Interval(IntervalMonthDayNano::new(months, days, micros.checked_mul(1000)?))
@@ -170,92 +173,26 @@ impl Decoder {
     }
 }
 
-#[inline]
-fn take<const N: usize>(raw: &mut &[u8]) -> Option<[u8; N]> {
-    let (head, rest) = raw.split_first_chunk()?;
-    *raw = rest;
-    Some(*head)
+#[inline(always)]
+fn integer(raw: &[u8]) -> Option<i64> {
+    Some(match *raw {
+        [a, b, c, d] => i32::from_be_bytes([a, b, c, d]).into(),
+        [a, b] => i16::from_be_bytes([a, b]).into(),
+        _ => i64::from_be_bytes(raw.try_into().ok()?),
+    })
 }
 
-#[inline]
-fn integer(mut raw: &[u8]) -> Option<i64> {
-    Some(match raw.len() {
-        2 => i16::from_be_bytes(take(&mut raw)?).into(),
-        4 => i32::from_be_bytes(take(&mut raw)?).into(),
-        _ => i64::from_be_bytes(take(&mut raw)?),
+#[inline(always)]
+fn float(raw: &[u8]) -> Option<f64> {
+    Some(match *raw {
+        [a, b, c, d] => f32::from_be_bytes([a, b, c, d]).into(),
+        _ => f64::from_be_bytes(raw.try_into().ok()?),
     })
 }
 
 fn interval(mut raw: &[u8]) -> Option<(i64, i32, i32)> {
     let micros = i64::from_be_bytes(take(&mut raw)?);
     Some((micros, i32::from_be_bytes(take(&mut raw)?), i32::from_be_bytes(take(&mut raw)?)))
-}
-
-/// Digits in base 10,000, of which the first counts `10,000 ^ weight`.
-struct Numeric<'a> {
-    weight: i32,
-    sign: u16,
-    shown_scale: u16,
-    digits: &'a [[u8; 2]],
-}
-
-impl<'a> Numeric<'a> {
-    const NEGATIVE: u16 = 0x4000;
-
-    #[inline]
-    fn new(mut raw: &'a [u8]) -> Option<Self> {
-        let _count: [u8; 2] = take(&mut raw)?;
-        let weight = i16::from_be_bytes(take(&mut raw)?).into();
-        let (sign, shown_scale) = (u16::from_be_bytes(take(&mut raw)?), u16::from_be_bytes(take(&mut raw)?));
-        Some(Self { weight, sign, shown_scale, digits: raw.as_chunks().0 })
-    }
-
-    #[inline]
-    fn cell(&self, scale: u8) -> Option<Cell<'static>> {
-        let sign: i64 = match self.sign {
-            0 => 1,
-            Self::NEGATIVE => -1,
-            _ => return None,
-        };
-        let digits = self.digits.iter().map(|digit| i64::from(u16::from_be_bytes(*digit)));
-        let shift = 4 * (self.weight + 1 - self.digits.len() as i32) + i32::from(scale);
-        if self.digits.len() <= 4
-            && let Some(power) = 10i64.checked_pow(shift.unsigned_abs())
-        {
-            let whole = sign * digits.clone().fold(0, |sum, digit| sum * 10_000 + digit);
-            if shift < 0 {
-                return (whole % power == 0).then(|| Cell::Int(whole / power));
-            } else if let Some(scaled) = whole.checked_mul(power) {
-                return Some(Cell::Int(scaled));
-            }
-        }
-        // Digit by digit, since the padding of the last could overflow a sum that fits without it.
-        let last = self.digits.len() as i32 - 1;
-        let mut sum = i256::ZERO;
-        for (position, digit) in digits.enumerate() {
-            sum = sum.checked_add(shifted((sign * digit).into(), shift + 4 * (last - position as i32))?)?;
-        }
-        Some(Cell::Wide(sum))
-    }
-
-    fn text(&self) -> String {
-        let sign = match self.sign {
-            0 => "",
-            Self::NEGATIVE => "-",
-            0xd000 => return "Infinity".to_owned(),
-            0xf000 => return "-Infinity".to_owned(),
-            _ => return "NaN".to_owned(),
-        };
-        let group = |position: i32| {
-            let digit = usize::try_from(position).ok().and_then(|position| self.digits.get(position));
-            format!("{:04}", digit.map_or(0, |digit| u16::from_be_bytes(*digit)))
-        };
-        let whole: String = (0..=self.weight).map(group).collect();
-        let groups = i32::from(self.shown_scale.div_ceil(4));
-        let fraction: String = (self.weight + 1..=self.weight + groups).map(group).collect();
-        let point = if self.shown_scale > 0 { "." } else { "" };
-        format!("{sign}{:0>1}{point}{}", whole.trim_start_matches('0'), &fraction[..self.shown_scale.into()])
-    }
 }
 
 struct Array<'a> {
@@ -267,7 +204,7 @@ struct Array<'a> {
 impl<'a> Array<'a> {
     fn new(mut raw: &'a [u8]) -> Option<Self> {
         let next = |raw: &mut &[u8]| take(raw).map(i32::from_be_bytes);
-        let count = next(&mut raw)?;
+        let count = next(&mut raw).filter(|count| *count <= MOST_DIMENSIONS)?;
         let _flags_and_type: [u8; 8] = take(&mut raw)?;
         let dimensions =
             (0..count).map(|_| Some((next(&mut raw)?, next(&mut raw)?))).collect::<Option<_>>()?;

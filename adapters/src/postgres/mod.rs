@@ -1,17 +1,22 @@
-//! PostgreSQL, through tokio-postgres.
+//! PostgreSQL.
 //!
 //! Nothing is kept in a session: statements are unnamed and settings are `SET LOCAL`, so a pooler in
 //! transaction mode can give each transaction another server connection.
 
 mod catalog;
+mod client;
 mod config;
 mod connect;
 mod connection;
 mod decode;
 mod dialect;
+mod layout;
 mod literal;
+mod numeric;
+mod parallel;
 mod passfile;
 mod rewrites;
+mod rows;
 mod statistics;
 mod tls;
 mod types;

@@ -1,22 +1,12 @@
-//! libpq's `sslmode` on rustls.
+//! libpq's `sslmode`.
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
-use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
-use rustls::crypto::{
-    WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature_with_raw_key,
-};
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
-use rustls::server::ParsedCertificate;
-use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
-use x509_cert::Certificate;
-use x509_cert::der::{Decode, Encode};
+use rustls::ClientConfig;
 
 use crate::SourceResult;
 use crate::url::invalid_url;
+use crate::wire::tls::{client_config, read_certificates};
 
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub(crate) enum TlsMode {
@@ -72,101 +62,11 @@ impl Tls {
             }
             _ => None,
         };
-        #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds without CMake")]
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(trusted.iter().flatten().cloned());
-        let algorithms = provider.signature_verification_algorithms;
-        let verifier = Verifier { trusted, roots, checks_name: mode == TlsMode::VerifyFull, algorithms };
-        let builder = ClientConfig::builder_with_provider(provider)
-            .with_safe_default_protocol_versions()
-            .map_err(invalid_url)?
-            .dangerous()
-            .with_custom_certificate_verifier(Arc::new(verifier));
-        let client = match (certificate.filter(|_| mode != TlsMode::Disable), key) {
-            (None, _) => builder.with_no_client_auth(),
+        let identity = match (certificate.filter(|_| mode != TlsMode::Disable), key) {
+            (None, _) => None,
             (Some(_), None) => return Err(invalid_url("sslcert needs sslkey")),
-            (Some(certificate), Some(path)) => {
-                let unusable =
-                    |error: String| invalid_url(format!("cannot use the key {}: {error}", path.display()));
-                let key = PrivateKeyDer::from_pem_file(&path).map_err(|error| unusable(error.to_string()))?;
-                let chain = read_certificates(&certificate)?;
-                builder.with_client_auth_cert(chain, key).map_err(|error| unusable(error.to_string()))?
-            }
+            (Some(certificate), Some(key)) => Some((certificate, key)),
         };
-        Ok(Self { mode, client })
-    }
-}
-
-fn read_certificates(path: &Path) -> SourceResult<Vec<CertificateDer<'static>>> {
-    let problem = match CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>) {
-        Ok(certificates) if !certificates.is_empty() => return Ok(certificates),
-        Ok(_) => "it holds none in PEM form".to_owned(),
-        Err(error) => error.to_string(),
-    };
-    Err(invalid_url(format!("cannot read certificates from {}: {problem}", path.display())))
-}
-
-#[derive(Debug)]
-struct Verifier {
-    /// `None` encrypts without asking who the server is.
-    trusted: Option<Vec<CertificateDer<'static>>>,
-    roots: RootCertStore,
-    checks_name: bool,
-    algorithms: WebPkiSupportedAlgorithms,
-}
-
-impl ServerCertVerifier for Verifier {
-    fn verify_server_cert(
-        &self,
-        certificate: &CertificateDer<'_>,
-        intermediates: &[CertificateDer<'_>],
-        name: &ServerName<'_>,
-        _ocsp: &[u8],
-        now: UnixTime,
-    ) -> Result<ServerCertVerified, Error> {
-        let Some(trusted) = &self.trusted else { return Ok(ServerCertVerified::assertion()) };
-        let parsed = ParsedCertificate::try_from(certificate)?;
-        match verify_server_cert_signed_by_trust_anchor(
-            &parsed,
-            &self.roots,
-            intermediates,
-            now,
-            self.algorithms.all,
-        ) {
-            // A self-signed certificate is often its own authority, which libpq allows.
-            Err(Error::InvalidCertificate(CertificateError::Other(_))) if trusted.contains(certificate) => {}
-            verified => verified?,
-        }
-        if self.checks_name {
-            verify_server_name(&parsed, name)?;
-        }
-        Ok(ServerCertVerified::assertion())
-    }
-
-    fn verify_tls12_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
-        verify_tls12_signature(message, certificate, signature, &self.algorithms)
-    }
-
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
-        // rustls cannot parse a version 1 certificate, which `openssl x509 -req` makes, but needs only its key.
-        let key = Certificate::from_der(certificate)
-            .and_then(|parsed| parsed.tbs_certificate.subject_public_key_info.to_der())
-            .map_err(|_| CertificateError::BadEncoding)?;
-        verify_tls13_signature_with_raw_key(message, &key.into(), signature, &self.algorithms)
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.algorithms.supported_schemes()
+        Ok(Self { mode, client: client_config(trusted, mode == TlsMode::VerifyFull, identity)? })
     }
 }

@@ -14,6 +14,7 @@ use arrow::datatypes::{DataType, SchemaRef};
 pub(crate) use dialect::*;
 
 use crate::batch::can_build;
+use crate::ranges::Division;
 use crate::{Capabilities, Expr, ReadAs, SourceQuery, Support, Table};
 
 const ALWAYS: &str = "1 = 1";
@@ -43,6 +44,8 @@ pub(crate) struct Plan {
     pub access: Access,
     /// Whether there is an equi-join that no index serves.
     pub has_unindexed_join: bool,
+    /// Set if the only statement can also be run in ranges of its table.
+    pub division: Option<Division>,
 }
 
 /// How a plan gets at its rows, which the source's planner may need to be told.
@@ -114,6 +117,7 @@ pub(crate) fn plan(dialect: &dyn Dialect, query: &SourceQuery) -> Option<Plan> {
     };
     Some(Plan {
         tables: query.tables.clone(),
+        division: Division::of(query, &statements),
         statements,
         limit: query.limit,
         schema: query.schema(),

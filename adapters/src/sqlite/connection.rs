@@ -7,36 +7,37 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use async_trait::async_trait;
-use rusqlite::types::ValueRef;
 use rusqlite::{ErrorCode, InterruptHandle, OpenFlags};
 use tokio::sync::oneshot;
 
 use super::literal::quote_name;
-use super::reading::{self, Reading};
+use super::marker::Watcher;
 use super::sealed::{Seal, open_for_reading};
-use super::{catalog, functions};
+use super::{catalog, functions, rows};
 use crate::batch::Batcher;
-use crate::pool::{Canceller, Connection, SnapshotCheck, root_cause};
+use crate::pool::{Canceller, Connection, Pool, SnapshotCheck, root_cause};
 use crate::reader::Outlet;
-use crate::sql::{Origin, Plan};
+use crate::sql::Plan;
 use crate::storage::RowIds;
-use crate::unreadable::{altered, from_marker};
-use crate::{SourceError, SourceErrorKind, SourceResult, Table, Traffic};
+use crate::unreadable::altered;
+use crate::{ChangeMarker, SourceError, SourceErrorKind, SourceResult, Table, Traffic};
 
-const LOCK_WAIT: Duration = Duration::from_secs(10);
-/// Longer statements hold key lists, which never come again.
-const LONGEST_CACHED_STATEMENT: usize = 2000;
+pub(super) const LOCK_WAIT: Duration = Duration::from_secs(10);
 
 pub(crate) struct SqliteConnection {
-    path: Arc<PathBuf>,
-    identity: FileIdentity,
+    pub(super) path: Arc<PathBuf>,
+    pub(super) identity: FileIdentity,
     seal: Option<Seal>,
     interrupt: Arc<InterruptHandle>,
     session: Arc<Mutex<Session>>,
 }
 
-struct Session {
-    database: rusqlite::Connection,
+pub(super) struct Session {
+    pub database: rusqlite::Connection,
+    pub takes_locks: bool,
+    pub watcher: Arc<Watcher>,
+    /// What the watcher said before this snapshot began, if it was asked.
+    pub marker: Option<ChangeMarker>,
     /// The signatures of tables as of `schema_version`.
     signatures: HashMap<String, Option<String>>,
     schema_version: i64,
@@ -107,7 +108,14 @@ impl Connection for SqliteConnection {
             let (database, seal) = open_for_reading(&path)?;
             functions::register(&database).map_err(failure)?;
             let interrupt = Arc::new(database.get_interrupt_handle());
-            let session = Session { database, signatures: HashMap::new(), schema_version: 0 };
+            let session = Session {
+                database,
+                takes_locks: seal.is_none(),
+                watcher: Arc::default(),
+                marker: None,
+                signatures: HashMap::new(),
+                schema_version: 0,
+            };
             Ok(Self { path, identity, seal, interrupt, session: Arc::new(Mutex::new(session)) })
         })
         .await
@@ -130,20 +138,26 @@ impl Connection for SqliteConnection {
         })
     }
 
-    async fn read(&mut self, plan: &Arc<Plan>, outlet: &Outlet, traffic: &Arc<Traffic>) -> SourceResult<()> {
-        let (session, plan, sink, traffic) =
-            (self.session.clone(), plan.clone(), outlet.clone(), traffic.clone());
-        let (done, outcome) = oneshot::channel();
-        // A thread of its own: it waits on its consumer, and enough such reads would exhaust a shared pool.
-        let thread = std::thread::Builder::new().name("ladle-sqlite".to_owned());
-        let work = move || {
-            let result = session.lock().unwrap_or_else(PoisonError::into_inner).read(&plan, &sink, &traffic);
-            drop(sink);
-            done.send(result)
+    async fn read(
+        &mut self,
+        plan: &Arc<Plan>,
+        outlet: &Outlet,
+        traffic: &Arc<Traffic>,
+        pool: &Arc<Pool<Self>>,
+    ) -> SourceResult<()> {
+        let whole = self.on_thread({
+            let (path, plan, outlet, traffic) =
+                (self.path.clone(), plan.clone(), outlet.clone(), traffic.clone());
+            move |session| match session.enter_and_split(&plan, &path)? {
+                None => session.read(&plan, &outlet, &traffic).map(|()| None),
+                split => Ok(split),
+            }
+        })?;
+        let work = async {
+            let Some(split) = whole.await? else { return Ok(()) };
+            self.run_in_ranges(plan, split, outlet, traffic, pool).await
         };
-        thread.spawn(work).map_err(stopped)?;
-        let finished = async { outcome.await.unwrap_or_else(|error| Err(stopped(error))) };
-        outlet.supervise(finished, self.canceller()).await
+        outlet.supervise(work, self.canceller()).await
     }
 
     async fn row_id_ranges(
@@ -161,7 +175,8 @@ impl Connection for SqliteConnection {
     }
 
     async fn end_snapshot(&mut self) -> SourceResult<()> {
-        let session = self.session.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut session = self.session.lock().unwrap_or_else(PoisonError::into_inner);
+        session.marker = None;
         // It only drops a lock, so it does not block.
         if session.database.is_autocommit() {
             Ok(())
@@ -174,6 +189,24 @@ impl Connection for SqliteConnection {
 }
 
 impl SqliteConnection {
+    /// Starts work on a thread of its own. A read waits on its consumer, and enough of them would exhaust
+    /// a shared pool.
+    pub(super) fn on_thread<T: Send + 'static, W>(
+        &self,
+        work: W,
+    ) -> SourceResult<impl Future<Output = SourceResult<T>> + use<T, W>>
+    where
+        W: FnOnce(&mut Session) -> SourceResult<T> + Send + 'static,
+    {
+        let (session, (done, outcome)) = (self.session.clone(), oneshot::channel());
+        let run = move || {
+            let result = work(&mut session.lock().unwrap_or_else(PoisonError::into_inner));
+            let _ = done.send(result);
+        };
+        std::thread::Builder::new().name("ladle-sqlite".to_owned()).spawn(run).map_err(stopped)?;
+        Ok(async { outcome.await.unwrap_or_else(|error| Err(stopped(error))) })
+    }
+
     async fn with_session<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut Session) -> SourceResult<T> + Send + 'static,
@@ -212,7 +245,7 @@ pub(super) fn row_id_span(
 
 impl Session {
     /// Starts the snapshot if need be, and compares the tables with their definitions.
-    fn enter(&mut self, tables: &[Arc<Table>]) -> SourceResult<()> {
+    pub fn enter(&mut self, tables: &[Arc<Table>]) -> SourceResult<()> {
         if self.database.is_autocommit() {
             self.database.execute_batch("BEGIN").map_err(failure)?;
         }
@@ -237,86 +270,19 @@ impl Session {
         Ok(())
     }
 
-    fn read(&mut self, plan: &Arc<Plan>, outlet: &Outlet, traffic: &Traffic) -> SourceResult<()> {
-        self.enter(&plan.tables)?;
+    fn read(&self, plan: &Arc<Plan>, outlet: &Outlet, traffic: &Traffic) -> SourceResult<()> {
         let mut batcher = Batcher::new(plan);
         for sql in &plan.statements {
             if batcher.is_satisfied() || outlet.is_abandoned() {
                 break;
             }
-            traffic.add_sent(sql.len() as u64);
-            let result = if sql.len() <= LONGEST_CACHED_STATEMENT {
-                copy_rows(
-                    &mut *self.database.prepare_cached(sql).map_err(failure)?,
-                    plan,
-                    &mut batcher,
-                    outlet,
-                    traffic,
-                )
-            } else {
-                copy_rows(
-                    &mut self.database.prepare(sql).map_err(failure)?,
-                    plan,
-                    &mut batcher,
-                    outlet,
-                    traffic,
-                )
-            };
-            // Some failures roll the transaction back, and a later read would see newer rows.
-            match result {
-                Err(error) if self.database.is_autocommit() => {
-                    return Err(crate::pool::connection_lost(error));
-                }
-                other => other?,
-            }
+            rows::copy(&self.database, sql, plan, &mut batcher, outlet, traffic)?;
         }
         futures::executor::block_on(outlet.flush(&mut batcher))
     }
 }
 
-fn copy_rows(
-    statement: &mut rusqlite::Statement,
-    plan: &Plan,
-    batcher: &mut Batcher,
-    outlet: &Outlet,
-    traffic: &Traffic,
-) -> SourceResult<()> {
-    let readings: Vec<Reading> = (plan.selected.iter())
-        .map(|selected| match selected.origin {
-            Origin::Stored { table, column } => Reading::of(&plan.tables[table].columns[column]),
-            Origin::RowId { .. } | Origin::Computed => Reading::exact(&selected.data_type),
-        })
-        .collect();
-    let failed = |error| from_marker(&message(&error), &plan.tables).unwrap_or_else(|| failure(error));
-    let (mut rows, mut received, mut scratch) = (statement.raw_query(), 0, String::new());
-    while let Some(row) = rows.next().map_err(failed)? {
-        let mut size = 0;
-        for (column, reading) in readings.iter().enumerate() {
-            let stored = row.get_ref(column).map_err(failed)?;
-            size += match stored {
-                ValueRef::Null => 1,
-                ValueRef::Integer(_) | ValueRef::Real(_) => 8,
-                ValueRef::Text(bytes) | ValueRef::Blob(bytes) => bytes.len(),
-            };
-            batcher.push(column, reading.cell(stored, &mut scratch), || reading::text(stored))?;
-        }
-        received += size as u64;
-        if batcher.end_row(size) {
-            traffic.add_received(std::mem::take(&mut received));
-            futures::executor::block_on(outlet.flush(batcher))?;
-            if outlet.is_abandoned() {
-                break;
-            }
-        }
-        if batcher.is_satisfied() {
-            break;
-        }
-    }
-    traffic.add_received(received);
-    Ok(())
-}
-
-fn message(error: &rusqlite::Error) -> String {
+pub(super) fn message(error: &rusqlite::Error) -> String {
     match error {
         rusqlite::Error::SqlInputError { msg, .. } => msg.clone(),
         other => other.to_string(),

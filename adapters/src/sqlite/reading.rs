@@ -114,19 +114,24 @@ impl Reading {
     }
 }
 
-/// A float is read as the shortest decimal that rounds to it, which is what was written.
+/// The digits of a stored number at the given scale, if they are few and exact.
 #[inline]
-fn decimal_cell(stored: ValueRef, precision: u8, scale: u8) -> Option<Cell<'static>> {
-    let power = 10i64.checked_pow(scale.into());
-    let short = power.and_then(|power| match stored {
+pub(super) fn short_decimal(stored: ValueRef, scale: u8) -> Option<i64> {
+    let power = 10i64.checked_pow(scale.into())?;
+    match stored {
         ValueRef::Integer(int) => int.checked_mul(power),
         ValueRef::Real(real) => {
             let digits = (real * power as f64).round();
             (digits.abs() < SHORT_DIGITS && digits / power as f64 == real).then_some(digits as i64)
         }
         _ => None,
-    });
-    if let Some(digits) = short {
+    }
+}
+
+/// A float is read as the shortest decimal that rounds to it, which is what was written.
+#[inline]
+fn decimal_cell(stored: ValueRef, precision: u8, scale: u8) -> Option<Cell<'static>> {
+    if let Some(digits) = short_decimal(stored, scale) {
         return 10u64
             .checked_pow(precision.into())
             .is_none_or(|limit| digits.unsigned_abs() < limit)
