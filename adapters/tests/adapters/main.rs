@@ -11,3 +11,4 @@ mod sampling;
 mod statistics;
 mod support;
 mod types;
+mod wire;
