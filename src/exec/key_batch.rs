@@ -1,6 +1,9 @@
 //! The keys that a join sends at one time, and the form in which they go.
 
-use arrow::array::{ArrayRef, new_null_array};
+use std::ops::RangeInclusive;
+
+use arrow::array::{ArrayRef, AsArray, Decimal128Array, new_null_array};
+use arrow::compute::{cast, max, min};
 use arrow::datatypes::DataType;
 use datafusion::common::HashSet;
 use ladle_adapters::{CompareOp, Expr as SourceExpr, KeyList, SourceQuery, Support, Value};
@@ -13,14 +16,20 @@ use crate::plan::{JoinKind, Scan, Shipping};
 const MIN_KEYS_IN_RANGE: usize = 4096;
 
 pub(super) struct KeyBatch {
-    /// Distinct.
-    pub keys: Vec<Key>,
+    keys: Keys,
+    /// How many distinct keys it stands for.
+    pub count: usize,
     pub cost: f64,
-    /// Whether they are integers that fill half of their range. The range is then sent in their place,
-    /// and the join drops the other rows.
-    is_dense: bool,
-    /// Whether that range has so many rows that the source should scan for them.
-    prefers_scan: bool,
+}
+
+enum Keys {
+    List(Vec<Key>),
+    /// Sent in place of integers that fill half of their range. The join drops the other rows.
+    Range {
+        range: RangeInclusive<i128>,
+        /// Whether it has so many rows that the source should scan for them.
+        prefers_scan: bool,
+    },
 }
 
 impl KeyBatch {
@@ -29,6 +38,9 @@ impl KeyBatch {
         // Whether NULL is NOT IN a list depends on the whole list.
         if kind == JoinKind::NotIn && batch.has_null_key() {
             return None;
+        }
+        if let Some((range, count)) = integer_keys(batch, kind).and_then(dense_range) {
+            return Some(Self::of_range(range, count, costs));
         }
         let mut seen = HashSet::new();
         let firsts =
@@ -42,32 +54,55 @@ impl KeyBatch {
         let mut keys: Vec<Key> = firsts.map(|row| values::key_at(&parts, row)).collect::<Option<_>>()?;
         // One NULL in its list makes every NOT IN fail, so those are asked for too.
         keys.extend((kind == JoinKind::NotIn).then(|| vec![Value::Null]));
-        let is_dense =
-            keys.len() >= MIN_KEYS_IN_RANGE && span(&keys).is_some_and(|span| span <= 2 * keys.len() as u128);
-        let lookups = costs.per_key * keys.len() as f64;
-        let prefers_scan = is_dense && costs.source_scan < lookups;
-        let cost = costs.per_batch + if prefers_scan { costs.source_scan } else { lookups };
-        Some(Self { keys, cost, is_dense, prefers_scan })
+        let count = keys.len();
+        Some(Self { keys: Keys::List(keys), count, cost: costs.per_batch + costs.per_key * count as f64 })
+    }
+
+    pub fn of_range(range: RangeInclusive<i128>, count: usize, costs: &Shipping) -> Self {
+        let lookups = costs.per_key * count as f64;
+        let keys = Keys::Range { range, prefers_scan: costs.source_scan < lookups };
+        Self { keys, count, cost: costs.per_batch + lookups.min(costs.source_scan) }
     }
 
     /// Narrows a keyed scan's query to these keys.
     pub fn narrow(&self, scan: &Scan, query: &mut SourceQuery) {
-        let parts = |key: &Key| scan.keyed.iter().map(|part| key[part.position].clone()).collect();
-        let exprs = scan.keyed.iter().map(|part| part.expr.clone()).collect();
-        let list = key_list(query, exprs, self.keys.iter().map(parts));
-        let is_exact = |range: &SourceExpr| {
-            let adapter = &scan.source.adapter;
-            adapter.capabilities().filters && adapter.condition_support(query, range) == Support::Exact
-        };
-        match self.is_dense.then(|| range_of(&list, query)).flatten().filter(is_exact) {
-            Some(range) => {
-                query.filters.push(range);
-                // A scan would pass over a clustered key's whole table for a range that lies together.
-                query.prefers_scan = self.prefers_scan && !is_clustered(scan, &list.exprs[0]);
+        let exprs: Vec<_> = scan.keyed.iter().map(|part| part.expr.clone()).collect();
+        match &self.keys {
+            Keys::List(keys) => {
+                let parts = |key: &Key| scan.keyed.iter().map(|part| key[part.position].clone()).collect();
+                query.keys = Some(key_list(query, exprs, keys.iter().map(parts)));
             }
-            None => query.keys = Some(list),
+            Keys::Range { range, prefers_scan } => match exact_range(scan, query, &exprs[0], range) {
+                Some(condition) => {
+                    query.filters.push(condition);
+                    // A scan would pass over a clustered key's whole table for a range that lies together.
+                    query.prefers_scan = *prefers_scan && !is_clustered(scan, &exprs[0]);
+                }
+                None => {
+                    query.keys = Some(key_list(query, exprs, range.clone().map(|key| vec![Value::Int(key)])))
+                }
+            },
         }
     }
+}
+
+/// Each row's key, if that is one whole number and a NULL need not be looked up.
+pub(super) fn integer_keys(batch: &Keyed, kind: JoinKind) -> Option<Decimal128Array> {
+    let [key] = &batch.keys[..] else { return None };
+    let is_whole = key.data_type().is_integer() || matches!(key.data_type(), DataType::Decimal128(_, 0));
+    let seeks_null = kind == JoinKind::NotIn || (key.null_count() > 0 && !batch.has_null_key());
+    let whole = (is_whole && !seeks_null).then(|| cast(key, &DataType::Decimal128(38, 0)).ok())??;
+    Some(whole.as_primitive().clone())
+}
+
+/// The range of the keys and how many are distinct, if they fill half of it.
+pub(super) fn dense_range(keys: Decimal128Array) -> Option<(RangeInclusive<i128>, usize)> {
+    let (least, greatest) = (min(&keys)?, max(&keys)?);
+    let span = usize::try_from(greatest.abs_diff(least)).ok().filter(|span| *span <= 2 * keys.len())?;
+    let mut present = vec![false; span + 1];
+    keys.iter().flatten().for_each(|key| present[(key - least) as usize] = true);
+    let count = present.iter().filter(|present| **present).count();
+    (count >= MIN_KEYS_IN_RANGE && span <= 2 * count).then_some((least..=greatest, count))
 }
 
 /// The distinct keys, in order, that the source's types can hold. The others cannot match.
@@ -89,26 +124,22 @@ pub(super) fn key_list(
     KeyList::new(exprs, values)
 }
 
-/// `None` unless every key is one integer.
-fn span(keys: &[Key]) -> Option<u128> {
-    let (least, greatest) =
-        keys.iter().try_fold((i128::MAX, i128::MIN), |(least, greatest), key| match key[..] {
-            [Value::Int(value)] => Some((least.min(value), greatest.max(value))),
-            _ => None,
-        })?;
-    Some(greatest.abs_diff(least))
-}
-
-fn range_of(list: &KeyList, query: &SourceQuery) -> Option<SourceExpr> {
-    let expr = list.exprs.first()?;
-    let bound = |op, key: &Key| {
-        expr.clone()
-            .compare(op, SourceExpr::Literal { value: key[0].clone(), data_type: query.type_of(expr) })
+fn exact_range(
+    scan: &Scan,
+    query: &SourceQuery,
+    key: &SourceExpr,
+    range: &RangeInclusive<i128>,
+) -> Option<SourceExpr> {
+    let bound = |op, end: i128| {
+        let data_type = query.type_of(key);
+        let value = values::fit(&Value::Int(end), &data_type)?;
+        Some(key.clone().compare(op, SourceExpr::Literal { value, data_type }))
     };
-    Some(SourceExpr::And(vec![
-        bound(CompareOp::GtEq, list.values.first()?),
-        bound(CompareOp::LtEq, list.values.last()?),
-    ]))
+    let condition =
+        SourceExpr::And(vec![bound(CompareOp::GtEq, *range.start())?, bound(CompareOp::LtEq, *range.end())?]);
+    let adapter = &scan.source.adapter;
+    (adapter.capabilities().filters && adapter.condition_support(query, &condition) == Support::Exact)
+        .then_some(condition)
 }
 
 fn is_clustered(scan: &Scan, key: &SourceExpr) -> bool {

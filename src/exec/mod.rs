@@ -26,6 +26,7 @@ mod percent;
 mod proofs;
 mod ramj;
 mod rank_join;
+mod read_ahead;
 mod reservoir;
 mod restart;
 mod rows;

@@ -12,8 +12,9 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use arrow::compute::concat_batches;
 use futures::{StreamExt, TryStreamExt};
 
-use super::batches::select;
+use super::batches::{BATCH_ROWS, select};
 use super::footprint::compact;
+use super::key_ship_join::MANY_ROWS;
 use super::spool::Spool;
 use super::{Request, Task, passed_rows};
 use crate::error::{Error, Result};
@@ -40,6 +41,8 @@ pub(super) async fn run(task: &Task) -> Result<()> {
     let (mut passed, mut is_first) = (Spool::new(&memory), true);
     task.plan.actual.count("restarts", 0);
     loop {
+        // A join that expects many rows can use the first of them at once.
+        let mut owes_preview = is_first && (MANY_ROWS as u64..u64::MAX).contains(&limit);
         let room = GATHERED_BYTES[usize::from(!std::mem::take(&mut is_first) || limit == u64::MAX)];
         let fetched = Arc::new(AtomicU64::new(0));
         let counter = fetched.clone();
@@ -59,6 +62,9 @@ pub(super) async fn run(task: &Task) -> Result<()> {
                     is_full = !memory.try_grow(2 * bytes) || memory.size() >= room.min(memory.room() / 8) * 2;
                 }
                 None => has_ended = true,
+            }
+            if owes_preview && fetched.load(Ordering::Relaxed) >= BATCH_ROWS as u64 {
+                (owes_preview, is_full) = (false, true);
             }
             if (is_full || has_ended) && !fresh.is_empty() {
                 let rows = concat_batches(&fresh[0].schema(), &std::mem::take(&mut fresh))?;

@@ -12,6 +12,7 @@ mod functions;
 mod join_order;
 mod library;
 mod memory;
+mod overlap;
 mod ramj;
 mod restarts;
 mod safety;

@@ -18,7 +18,7 @@ pub(super) use streamed::{PortionBudget, RightInput};
 
 use super::footprint::compact;
 use super::memory::Reservation;
-use super::{Batches, Task, engine};
+use super::{Batches, Task, engine, read_ahead};
 use crate::error::Result;
 use crate::plan::{Join, JoinKind};
 use spilled::SpilledJoin;
@@ -34,7 +34,7 @@ const MAX_TABLE_BYTES: usize = u32::MAX as usize;
 pub(super) async fn run(task: &Task, join: &Join, build_left: bool) -> Result<()> {
     // DataFusion knows NOT IN only with its left input built.
     let built = if build_left || join.kind == JoinKind::NotIn { LEFT } else { RIGHT };
-    let (build, probe) = (task.input(built), task.input(1 - built));
+    let (build, probe) = (task.input(built), read_ahead::beside(task, 1 - built, built));
     let mut memory = task.reserve();
     match hold(build, &mut memory).await? {
         Held::All(batches) => {

@@ -1,139 +1,31 @@
-//! KeyShipJoin: a join that fetches from its right input only what its left input matches.
-//!
-//! For `accounts JOIN customers ... LIMIT FIRST 100`, the plain plan reads all customers to find the
-//! hundred that are needed. Here each batch of accounts sends its keys to the customers' source, and
-//! the batches grow. Once the keys have cost as much as a scan would, one scan serves the rest, so a
-//! wrong estimate at most doubles the work.
+//! Joins left rows with the right rows that were fetched for them.
 
 use std::sync::Arc;
 
 use arrow::array::{BooleanArray, UInt32Array};
-use arrow::compute::{concat_batches, filter_record_batch};
+use arrow::compute::filter_record_batch;
 use arrow::record_batch::RecordBatch;
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::batches::{BATCH_ROWS, assemble, side_by_side, take};
-use super::context::{Compiled, Condition};
-use super::hash_join::{PortionBudget, RightInput};
-use super::hash_table::{HashTable, Keyed};
-use super::key_batch::KeyBatch;
-use super::{Batches, Request, Task};
 use crate::error::{Error, Result};
-use crate::plan::{Join, JoinKind, Shipping, Streaming};
+use crate::exec::batches::{assemble, side_by_side, take};
+use crate::exec::context::{Compiled, Condition};
+use crate::exec::hash_join::RightInput;
+use crate::exec::hash_table::{HashTable, Keyed};
+use crate::exec::{Batches, Task};
+use crate::plan::{Join, JoinKind};
 
-const GROWTH: usize = 4;
-const MAX_BATCH: usize = 1 << 19;
-
-pub(super) async fn run(task: &Task, join: &Join, streaming: &Streaming) -> Result<()> {
-    let joiner = Joiner::new(task, join, streaming.keep_order)?;
-    let mut left = Portions {
-        input: task.input(0).fuse().boxed(),
-        held: None,
-        ended: false,
-        budget: PortionBudget::new(task),
-    };
-    let mut size = streaming.first_batch.clamp(1, MAX_BATCH);
-    let mut spent = 0.0;
-    // Under a limit the next left rows may cost a restart, so only those at hand are taken.
-    while let Some(batch) = left.next(size, !streaming.limited).await? {
-        let batch = joiner.keyed(batch, &joiner.left_keys)?;
-        let affordable = |(keys, costs): &(KeyBatch, Shipping)| {
-            let still_to_come = if streaming.limited || left.ended { 0.0 } else { keys.cost };
-            keys.keys.is_empty() || spent + keys.cost + still_to_come <= costs.full_scan
-        };
-        let shipment =
-            streaming.shipping.and_then(|costs| Some((KeyBatch::of(&batch, join.kind, &costs)?, costs)));
-        let Some((keys, costs)) = shipment.filter(affordable) else {
-            return scan_for_the_rest(&joiner, batch, left, streaming).await;
-        };
-        task.plan.actual.count("key batches", 1);
-        task.plan.actual.count("keys", keys.keys.len() as u64);
-        spent += keys.cost;
-        let right =
-            task.input_with(1, Request { keys: Some(Arc::new(keys)), limit: None, ..task.request.clone() });
-        spent += costs.per_row * joiner.join_one(batch, right).await? as f64;
-        size = (size * GROWTH).min(MAX_BATCH);
-    }
-    Ok(())
-}
-
-async fn scan_for_the_rest(
-    joiner: &Joiner<'_>,
-    batch: Keyed,
-    mut left: Portions,
-    streaming: &Streaming,
-) -> Result<()> {
-    let task = joiner.task;
-    if streaming.shipping.is_some() {
-        task.plan.actual.note("switched to a full scan");
-    }
-    let right = task.input_with(1, Request { keys: None, limit: None, ..task.request.clone() });
-    if left.ended {
-        return joiner.join_one(batch, right).await.map(drop);
-    }
-    let (rows, _memory) = match RightInput::read(task, joiner.join, right).await? {
-        RightInput::Held(rows, memory) => (rows, memory),
-        RightInput::Spilled(right) => return right.join(task, left.rest_from(batch.batch)).await,
-    };
-    let table = joiner.right_table(rows)?;
-    joiner.probe_with_left(&table, &batch).await?;
-    while let Some(batch) = left.next(BATCH_ROWS, false).await? {
-        joiner.probe_with_left(&table, &joiner.keyed(batch, &joiner.left_keys)?).await?;
-    }
-    Ok(())
-}
-
-/// A stream cut into portions of a chosen size.
-struct Portions {
-    input: Batches,
-    held: Option<RecordBatch>,
-    /// Whether the last portion has been handed out.
-    ended: bool,
-    budget: PortionBudget,
-}
-
-impl Portions {
-    /// Up to `size` rows, as memory allows. Unless `fill` is set, it pulls its input only when it holds no row at all.
-    async fn next(&mut self, size: usize, fill: bool) -> Result<Option<RecordBatch>> {
-        let (mut parts, mut rows) = (Vec::new(), 0);
-        self.budget.start_portion();
-        while rows < size && (fill || rows == 0) {
-            let batch = match self.held.take() {
-                Some(held) => Some(held),
-                None => self.input.try_next().await?,
-            };
-            let Some(batch) = batch else {
-                self.ended = true;
-                break;
-            };
-            let taken = self.budget.admit(&batch, batch.num_rows().min(size - rows));
-            self.held = (taken < batch.num_rows()).then(|| batch.slice(taken, batch.num_rows() - taken));
-            parts.push(batch.slice(0, taken));
-            rows += taken;
-            if self.held.is_some() {
-                break;
-            }
-        }
-        Ok(parts.first().map(|first| concat_batches(first.schema_ref(), &parts)).transpose()?)
-    }
-
-    /// The portion that was handed out last, and all after it.
-    fn rest_from(self, last: RecordBatch) -> Batches {
-        stream::iter(std::iter::once(last).chain(self.held)).map(Ok).chain(self.input).boxed()
-    }
-}
-
-struct Joiner<'a> {
-    task: &'a Task,
-    join: &'a Join,
+pub(super) struct Joiner<'a> {
+    pub task: &'a Task,
+    pub join: &'a Join,
     keep_order: bool,
-    left_keys: Compiled,
+    pub left_keys: Compiled,
     right_keys: Compiled,
     filter: Option<Condition>,
 }
 
 impl<'a> Joiner<'a> {
-    fn new(task: &'a Task, join: &'a Join, keep_order: bool) -> Result<Self> {
+    pub fn new(task: &'a Task, join: &'a Join, keep_order: bool) -> Result<Self> {
         let (left, right) = (&task.plan.inputs[0].columns, &task.plan.inputs[1].columns);
         Ok(Self {
             task,
@@ -145,17 +37,17 @@ impl<'a> Joiner<'a> {
         })
     }
 
-    fn keyed(&self, batch: RecordBatch, keys: &Compiled) -> Result<Keyed> {
+    pub fn keyed(&self, batch: RecordBatch, keys: &Compiled) -> Result<Keyed> {
         let keys = keys.evaluate(&batch)?;
         Keyed::new(batch, &keys, self.join.nulls_match)
     }
 
-    fn right_table(&self, rows: RecordBatch) -> Result<HashTable> {
+    pub fn right_table(&self, rows: RecordBatch) -> Result<HashTable> {
         Ok(HashTable::new(self.keyed(rows, &self.right_keys)?))
     }
 
     /// Joins one left batch with all of `right`, and returns how many rows that had.
-    async fn join_one(&self, left: Keyed, mut right: Batches) -> Result<usize> {
+    pub async fn join_one(&self, left: Keyed, mut right: Batches) -> Result<usize> {
         if self.keep_order || self.join.kind != JoinKind::Inner {
             return match RightInput::read(self.task, self.join, right).await? {
                 RightInput::Held(rows, _memory) => {
@@ -189,7 +81,7 @@ impl<'a> Joiner<'a> {
     }
 
     /// Emits the result for one left batch, in its order.
-    async fn probe_with_left(&self, table: &HashTable, left: &Keyed) -> Result<()> {
+    pub async fn probe_with_left(&self, table: &HashTable, left: &Keyed) -> Result<()> {
         match self.join.kind {
             JoinKind::Inner => {
                 for (left_rows, right_rows) in table.matches(left, false) {
