@@ -30,11 +30,11 @@ pub(super) async fn join_ahead(
     costs: &Shipping,
 ) -> Result<f64> {
     let (task, kind) = (joiner.task, joiner.join.kind);
-    let Some(first) = left.next(expected, false).await? else {
+    let Some(first) = left.next(BATCH_ROWS, true).await? else {
         return Ok(0.0);
     };
     left.put_back(first.clone());
-    if 2 * first.num_rows() > expected {
+    if 2 * left.rows_at_hand() > expected {
         return Ok(0.0);
     }
     let forecast = foresee(&joiner.keyed(first, &joiner.left_keys)?, kind, expected)

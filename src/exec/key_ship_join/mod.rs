@@ -17,7 +17,7 @@ use super::hash_table::Keyed;
 use super::key_batch::KeyBatch;
 use super::{Batches, Request, Task};
 use crate::error::Result;
-use crate::plan::{Join, Shipping, Streaming};
+use crate::plan::{Join, Node, Shipping, Streaming};
 use joiner::Joiner;
 use portions::Portions;
 
@@ -36,8 +36,10 @@ pub(super) async fn run(task: &Task, join: &Join, streaming: &Streaming) -> Resu
         }
         _ => 0.0,
     };
-    // Under a limit the next left rows may cost a restart, so only those at hand are taken.
-    while let Some(batch) = left.next(size, !streaming.limited).await? {
+    // Under a limit the next left rows may cost a restart, so only those at hand are taken. A Stop
+    // with no Restart above it has asked for all of its rows already.
+    let fill = !streaming.limited || matches!(task.plan.input().node, Node::Stop(_));
+    while let Some(batch) = left.next(size, fill).await? {
         let batch = joiner.keyed(batch, &joiner.left_keys)?;
         let affordable = |(keys, costs): &(KeyBatch, Shipping)| {
             let still_to_come = if streaming.limited || left.ended { 0.0 } else { keys.cost };

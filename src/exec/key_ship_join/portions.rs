@@ -57,6 +57,11 @@ impl Portions {
     /// Makes these rows the next.
     pub fn put_back(&mut self, rows: RecordBatch) {
         self.held.push_front(rows);
+        self.ended = false;
+    }
+
+    pub fn rows_at_hand(&self) -> usize {
+        self.held.iter().map(RecordBatch::num_rows).sum()
     }
 
     /// The portion that was handed out last, and all after it.
