@@ -8,7 +8,7 @@ use mysql_common::packets::Column;
 use super::Row;
 use super::packets::{END, Failure, OK, Packets, take_number, take_value, unless_error};
 use crate::pool::{connection_lost, is_broken, root_cause};
-use crate::wire::{malformed, take};
+use crate::wire::{malformed, owed_rollback, take};
 use crate::{SourceError, SourceErrorKind, SourceResult};
 
 const QUIT: u8 = 0x01;
@@ -80,9 +80,7 @@ impl Client {
     pub async fn send(&mut self) -> SourceResult<()> {
         self.packets.wire.send().await.map_err(lost)?;
         if std::mem::take(&mut self.owes_rollback) {
-            self.header()
-                .await
-                .map_err(|error| if is_broken(&error) { error } else { connection_lost(error) })?;
+            owed_rollback(async { self.header().await.map(drop) }).await?;
         }
         Ok(())
     }

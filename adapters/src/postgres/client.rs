@@ -8,7 +8,7 @@ use bytes::BufMut;
 use super::TextRow;
 use crate::pool::{connection_lost, root_cause};
 use crate::unreadable::from_marker;
-use crate::wire::{Wire, malformed, take, take_terminated};
+use crate::wire::{Wire, malformed, owed_rollback, take, take_terminated};
 use crate::{SourceError, SourceErrorKind, SourceResult, Table};
 
 /// A message's type and length.
@@ -94,6 +94,10 @@ impl Client {
     /// Sends what is queued.
     pub async fn send(&mut self) -> SourceResult<()> {
         self.wire.send().await.map_err(lost)?;
+        if self.owes_rollback { owed_rollback(self.rollback_answer()).await } else { Ok(()) }
+    }
+
+    async fn rollback_answer(&mut self) -> SourceResult<()> {
         while self.owes_rollback {
             match self.message().await.map_err(lost)? {
                 (READY, _) => self.owes_rollback = false,

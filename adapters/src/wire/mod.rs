@@ -9,11 +9,16 @@ use std::io;
 use std::pin::Pin;
 use std::sync::{Mutex, PoisonError};
 use std::task::{Context, Poll, Waker, ready};
+use std::time::Duration;
 
 use bytes::BytesMut;
 pub(crate) use socket::{Address, Meter, Socket};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 
+use crate::SourceResult;
+use crate::pool::{connection_lost, is_broken};
+
+const ROLLBACK_PATIENCE: Duration = Duration::from_secs(1);
 const FIRST_READ_BYTES: usize = 16 << 10;
 /// Enough to make system calls rare, and few enough to stay in the processor's cache.
 const READ_BYTES: usize = 256 << 10;
@@ -134,6 +139,16 @@ impl Inbox {
         }
         self.end += count;
         Poll::Ready(Ok(()))
+    }
+}
+
+/// Reads the answer to a ROLLBACK that was not waited for. That takes a server no time, so one that is still
+/// owed shows a stalled connection, and the work had better start again on another.
+pub(crate) async fn owed_rollback(answer: impl Future<Output = SourceResult<()>>) -> SourceResult<()> {
+    match tokio::time::timeout(ROLLBACK_PATIENCE, answer).await {
+        Ok(Err(error)) if !is_broken(&error) => Err(connection_lost(error)),
+        Ok(result) => result,
+        Err(_) => Err(connection_lost("the last ROLLBACK was not answered")),
     }
 }
 
