@@ -16,7 +16,7 @@ const USUAL_LEVELS: f64 = 3.0;
 const USUAL_QUERIES: f64 = 8.0;
 const USUAL_COUNT_BYTES: f64 = 2000.0;
 /// RAMJ has to promise this much, since histograms may be off and its own counts are then in vain.
-const MOST_OF_PLAIN_COST: f64 = 0.85;
+const MOST_OF_PLAIN_COST: f64 = 0.95;
 
 pub(super) struct Candidate<'a> {
     join: &'a Join,

@@ -11,6 +11,8 @@ const ROW_HEADER: f64 = 6.0;
 const VALUE_HEADER: f64 = 2.0;
 /// The bytes of a text, a list and the like, where no histogram tells.
 const USUAL_WIDTH: f64 = 24.0;
+/// The same where bytes are dear. Guarding against wide values costs a key a row; not doing so has no bound.
+const WARY_WIDTH: f64 = 64.0;
 const MAX_WIDTH: f64 = 1e6;
 /// Stand-ins for keys, whose real values are not known while planning.
 const USUAL_NUMBER: i128 = 12_345;
@@ -19,9 +21,14 @@ const MAX_SAMPLE_TEXT: usize = 1000;
 impl Scan {
     /// The bytes of the value of one of its outputs.
     pub fn output_width(&self, position: usize) -> f64 {
+        self.known_width(position).unwrap_or(USUAL_WIDTH)
+    }
+
+    fn known_width(&self, position: usize) -> Option<f64> {
         let measured = || self.estimate.histogram(self.columns[position].0)?.width();
-        let width = self.fixed_width(&self.query.outputs[position].expr).or_else(measured);
-        width.map_or(USUAL_WIDTH, |bytes| bytes.min(MAX_WIDTH))
+        self.fixed_width(&self.query.outputs[position].expr)
+            .or_else(measured)
+            .map(|bytes| bytes.min(MAX_WIDTH))
     }
 
     fn fixed_width(&self, expr: &SourceExpr) -> Option<f64> {
@@ -29,10 +36,10 @@ impl Scan {
     }
 
     fn width_of(&self, expr: &SourceExpr) -> f64 {
-        match self.query.outputs.iter().position(|output| output.expr == *expr) {
-            Some(position) => self.output_width(position),
-            None => self.fixed_width(expr).unwrap_or(USUAL_WIDTH),
-        }
+        let position = self.query.outputs.iter().position(|output| output.expr == *expr);
+        position
+            .map_or_else(|| self.fixed_width(expr), |position| self.known_width(position))
+            .unwrap_or(WARY_WIDTH)
     }
 
     /// A received row of these values.

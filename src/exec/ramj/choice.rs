@@ -18,9 +18,13 @@ const LABEL_BYTES: f64 = 6.0;
 const REFINED_BUCKET_BYTES: f64 = 4000.0;
 /// Real keys match more often than random ones: at least this share of the sparser side is taken to.
 const LEAST_MATCHING: f64 = 0.25;
+/// With this many rows for each possible key, a bucket is taken to have them all, as serial numbers do.
+/// With fewer, its keys are taken to be random.
+const FULL: f64 = 0.9;
 /// Interpolation cannot see clusters within a bucket, so finer counts are always credited with this
 /// share of its cost. That bounds what they can waste, too.
 const HIDDEN_SAVING: f64 = 1.0 / 16.0;
+const HIDDEN_TEXT_SAVING: f64 = 1.0 / 8.0;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Action {
@@ -131,8 +135,12 @@ impl Chooser<'_> {
     fn size(&self, bucket: &Bucket) -> Size {
         let (rows, room) = (bucket.rows.map(|rows| rows as f64), bucket.room);
         let keys = [0, 1].map(|side| {
-            let at_random = if room.is_finite() { -room * (-rows[side] / room).exp_m1() } else { rows[side] };
-            let counted = bucket.keys[side].map_or(at_random, |keys| keys as f64);
+            let guessed = match rows[side] / room {
+                0.0 => rows[side],
+                FULL.. => room,
+                fill => -room * (-fill).exp_m1(),
+            };
+            let counted = bucket.keys[side].map_or(guessed, |keys| keys as f64);
             counted.min(rows[side] / self.sides[side].plan.least_rows as f64)
         });
         Size { rows, keys, room }
@@ -194,7 +202,7 @@ impl Chooser<'_> {
                 left.iter().zip(&right).map(part).sum()
             }
             // A text's neighbours say nothing of its next character, but the last level may.
-            _ => self.cheapest(&size) * (1.0 - last_saving / 2.0),
+            _ => self.cheapest(&size) * (1.0 - (last_saving / 2.0).max(HIDDEN_TEXT_SAVING)),
         };
         counts + afterwards.min(self.cheapest(&size) * (1.0 - HIDDEN_SAVING))
     }

@@ -79,6 +79,18 @@ async fn ramj_is_chosen_for_tables_of_which_nothing_is_known() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn keys_that_fill_their_range_are_merged_rather_than_shipped() {
+    let fixture = Fixture::new().await;
+    for (source, key, rows) in [("pg", "n", 3000), ("my", "1 + n % 3000", 6000)] {
+        fixture.run(source, &format!("CREATE TABLE t (k int NOT NULL); {}", fill("t", key, rows))).await;
+    }
+    let (mut session, sql) = (fixture.session().await, "SELECT k FROM pg.t r JOIN my.t s USING (k)");
+    let hashed = bytes(&mut session, "join_strategy = hash", sql).await;
+    let own = bytes(&mut session, "join_strategy = ramj", sql).await;
+    assert!(own * 20 < hashed * 21, "{own} against {hashed}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn text_composite_and_far_flung_keys_are_pruned() {
     let fixture = Fixture::new().await;
     // Each source has every other thousand, and they share a few keys.
