@@ -39,7 +39,11 @@ impl KeyBatch {
         if kind == JoinKind::NotIn && batch.has_null_key() {
             return None;
         }
-        if let Some((range, count)) = integer_keys(batch, kind).and_then(dense_range) {
+        let gaps_are_cheap = |(range, count): &(RangeInclusive<i128>, usize)| {
+            let gaps = (range.end() - range.start() + 1) as f64 - *count as f64;
+            !costs.is_priced || gaps * costs.per_row <= *count as f64 * costs.per_key
+        };
+        if let Some((range, count)) = integer_keys(batch, kind).and_then(dense_range).filter(gaps_are_cheap) {
             return Some(Self::of_range(range, count, costs));
         }
         let mut seen = HashSet::new();

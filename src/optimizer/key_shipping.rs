@@ -19,7 +19,14 @@ pub(super) fn shippable(
 ) -> Option<(PlanRef, Shipping)> {
     let sendable = key.iter().enumerate().filter(|(_, part)| values::is_key_type(&columns.type_of(part)));
     let parts: Vec<_> = sendable.map(|(position, part)| (position, part.clone())).collect();
-    let mut costs = Shipping { per_batch: 0.0, per_key: 0.0, per_row: 0.0, source_scan: 0.0, full_scan };
+    let mut costs = Shipping {
+        per_batch: 0.0,
+        per_key: 0.0,
+        per_row: 0.0,
+        source_scan: 0.0,
+        full_scan,
+        is_priced: false,
+    };
     let keyed = plan.is_repeatable().then(|| with_keys(plan, parts, columns, &mut costs))??;
     Some((keyed, costs))
 }
@@ -55,6 +62,7 @@ fn with_keys(
             costs.per_batch += per_batch;
             costs.per_key += per_key;
             costs.source_scan += scan.work;
+            costs.is_priced |= scan.byte_price > 0.0;
             costs.per_row = costs.per_row.max(per_row);
             return Some(Plan::scan(scan));
         }

@@ -63,6 +63,8 @@ pub(crate) struct Shipping {
     /// The source passes over its tables, without sending them.
     pub source_scan: f64,
     pub full_scan: f64,
+    /// Whether bytes are so dear that rows must not be fetched in vain.
+    pub is_priced: bool,
 }
 
 impl Join {

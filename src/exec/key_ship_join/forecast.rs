@@ -34,7 +34,7 @@ pub(super) async fn join_ahead(
         return Ok(0.0);
     };
     left.put_back(first.clone());
-    if 2 * left.rows_at_hand() > expected {
+    if costs.is_priced || 2 * left.rows_at_hand() > expected {
         return Ok(0.0);
     }
     let forecast = foresee(&joiner.keyed(first, &joiner.left_keys)?, kind, expected)

@@ -181,3 +181,16 @@ async fn bytes_also_steer_key_shipping_and_partial_aggregates() {
         }
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn dense_keys_are_listed_where_their_gaps_would_cost_more() {
+    let fixture = Fixture::new().await;
+    fixture.run_on_all("CREATE TABLE t (k int PRIMARY KEY, note text)").await;
+    fixture.run("pg", &fill("t", "n, repeat('p', 100)", 8400)).await;
+    fixture.run("lite", &fill("t", "2 * n, ''", 4200)).await;
+    let (mut session, sql) =
+        (fixture.session().await, "SELECT r.note FROM lite.t s LEFT JOIN pg.t r USING (k)");
+    let (fast, thrifty) =
+        (bytes(&mut session, "", sql).await, bytes(&mut session, "optimize_for = bytes", sql).await);
+    assert!(thrifty * 4 < fast * 3, "{thrifty} of {fast}");
+}
