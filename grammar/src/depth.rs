@@ -7,47 +7,54 @@ use std::mem;
 use std::ops::ControlFlow;
 
 use sqlparser::ast::{
-    BinaryOperator, Expr, Query, SetExpr, SetOperator, SetQuantifier, Value, Values, Visit, VisitMut,
-    Visitor, VisitorMut,
+    BinaryOperator, Expr, Query, SetExpr, SetOperator, SetQuantifier, TableFactor, Value, Values, VisitMut,
+    VisitorMut,
 };
+use sqlparser::tokenizer::Location;
 
-const MAX_DEPTH: usize = 128;
+use crate::dialect::restore_distinct_test;
+use crate::error::{Result, SyntaxError};
 
-/// Balances the chains in a query or an expression, and tells whether it is then shallow enough.
-pub(crate) fn flatten(node: &mut impl VisitMut) -> bool {
-    VisitMut::visit(node, &mut Flattener { depth: 0, query_depths: Vec::new() }).is_continue()
+pub(crate) const MAX_DEPTH: usize = 1000;
+const STACK_PER_LEVEL: usize = if cfg!(debug_assertions) { 64 << 10 } else { 8 << 10 };
+
+pub(crate) fn too_deep(at: Location) -> SyntaxError {
+    SyntaxError::new(format!("the statement is nested too deeply: the limit is {MAX_DEPTH} levels"), at)
 }
 
-/// For an expression whose chains have not been balanced.
-pub(crate) fn is_too_deep(expr: &Expr) -> bool {
-    Visit::visit(expr, &mut Gauge(0)).is_break()
-}
-
-struct Gauge(usize);
-
-impl Visitor for Gauge {
-    type Break = ();
-
-    fn pre_visit_expr(&mut self, _: &Expr) -> ControlFlow<()> {
-        self.0 += 1;
-        if self.0 > MAX_DEPTH { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
-    }
-
-    fn post_visit_expr(&mut self, _: &Expr) -> ControlFlow<()> {
-        self.0 -= 1;
-        ControlFlow::Continue(())
+/// Balances the chains in a query or an expression that starts at `start`, and returns its depth.
+pub(crate) fn flatten(node: &mut impl VisitMut, start: Location) -> Result<usize> {
+    let mut flattener = Flattener::default();
+    match node.visit(&mut flattener) {
+        ControlFlow::Continue(()) => Ok(flattener.deepest),
+        ControlFlow::Break(()) => Err(too_deep(start)),
     }
 }
 
+/// Runs `work` with the stack to recurse over a tree of this depth.
+pub(crate) fn with_room<T>(depth: usize, work: impl FnOnce() -> T) -> T {
+    let bytes = (depth + 4) * STACK_PER_LEVEL;
+    stacker::maybe_grow(bytes, bytes, work)
+}
+
+#[derive(Default)]
 struct Flattener {
-    depth: usize,
-    query_depths: Vec<usize>,
+    /// That of each node on the way to the current one.
+    depths: Vec<usize>,
+    deepest: usize,
 }
 
 impl Flattener {
     fn descend(&mut self, levels: usize) -> ControlFlow<()> {
-        self.depth += levels;
-        if self.depth > MAX_DEPTH { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+        let depth = self.depths.last().unwrap_or(&0) + levels;
+        self.depths.push(depth);
+        self.deepest = self.deepest.max(depth);
+        if depth > MAX_DEPTH { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+    }
+
+    fn ascend(&mut self) -> ControlFlow<()> {
+        self.depths.pop();
+        ControlFlow::Continue(())
     }
 }
 
@@ -55,24 +62,33 @@ impl VisitorMut for Flattener {
     type Break = ();
 
     fn pre_visit_query(&mut self, query: &mut Query) -> ControlFlow<()> {
-        self.query_depths.push(self.depth);
-        let levels = balance_unions(&mut query.body, MAX_DEPTH);
-        self.descend(levels)
+        self.descend(balance_unions(&mut query.body, MAX_DEPTH))
     }
 
     fn post_visit_query(&mut self, _: &mut Query) -> ControlFlow<()> {
-        self.depth = self.query_depths.pop().unwrap_or(0);
-        ControlFlow::Continue(())
+        self.ascend()
     }
 
-    fn pre_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<()> {
-        balance_conditions(expr);
+    fn pre_visit_table_factor(&mut self, _: &mut TableFactor) -> ControlFlow<()> {
         self.descend(1)
     }
 
+    fn post_visit_table_factor(&mut self, _: &mut TableFactor) -> ControlFlow<()> {
+        self.ascend()
+    }
+
+    fn pre_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<()> {
+        restore_distinct_test(expr);
+        balance_conditions(expr);
+        match expr {
+            // It is a list here, and one call within another once it is bound.
+            Expr::CompoundFieldAccess { access_chain, .. } => self.descend(access_chain.len()),
+            _ => self.descend(1),
+        }
+    }
+
     fn post_visit_expr(&mut self, _: &mut Expr) -> ControlFlow<()> {
-        self.depth -= 1;
-        ControlFlow::Continue(())
+        self.ascend()
     }
 }
 

@@ -2,14 +2,19 @@
 
 use std::any::TypeId;
 use std::cell::Cell;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
-use sqlparser::ast::Expr;
-use sqlparser::dialect::{Dialect, GenericDialect};
+use sqlparser::ast::{BinaryOperator, Expr, Value};
+use sqlparser::dialect::{Dialect, GenericDialect, Precedence};
 use sqlparser::keywords::{Keyword, RESERVED_FOR_TABLE_ALIAS};
 use sqlparser::parser::{Parser, ParserError};
-use sqlparser::tokenizer::Token;
+use sqlparser::tokenizer::{Token, TokenWithSpan};
 
-use crate::{depth, limit};
+use crate::limit;
+use crate::size::STACK_MARGIN;
+
+const IS_DISTINCT: &str = "IS DISTINCT FROM";
+const IS_NOT_DISTINCT: &str = "IS NOT DISTINCT FROM";
 
 /// sqlparser backtracks, on some broken nestings exponentially. Sound text stays far below this.
 const ATTEMPTS_PER_TOKEN: usize = 8;
@@ -35,6 +40,56 @@ impl LadleDialect {
     pub fn for_tokens(count: usize) -> Self {
         Self { attempts_left: Cell::new(count * ATTEMPTS_PER_TOKEN + SPARE_ATTEMPTS) }
     }
+
+    /// False once there are none left.
+    fn spend_attempt(&self) -> bool {
+        self.attempts_left.replace(self.attempts_left.get().saturating_sub(1)) > 0
+    }
+}
+
+/// Unwinds out of a parser that has run out of attempts at a place where a dialect cannot return an error.
+struct GaveUp;
+
+/// `None` if the parser gave up.
+pub(crate) fn unless_given_up<T>(parse: impl FnOnce() -> T) -> Option<T> {
+    match catch_unwind(AssertUnwindSafe(parse)) {
+        Ok(parsed) => Some(parsed),
+        Err(cause) if cause.is::<GaveUp>() => None,
+        Err(cause) => resume_unwind(cause),
+    }
+}
+
+/// sqlparser reads `a IS DISTINCT FROM b AND c` as if `b AND c` were the operand. So the words become one
+/// ordinary operator, until [`restore_distinct_test`].
+pub(crate) fn merge_distinct_tests(tokens: &mut Vec<TokenWithSpan>) {
+    use Keyword::{DISTINCT, FROM, IS, NOT};
+    let mut kept = 0;
+    for index in 0..tokens.len() {
+        tokens.swap(kept, index);
+        kept += 1;
+        let word = |back: usize| kept.checked_sub(back).map(|at| limit::keyword(&tokens[at]));
+        let (words, operator) = match [4, 3, 2, 1].map(word) {
+            [_, Some(IS), Some(DISTINCT), Some(FROM)] => (3, IS_DISTINCT),
+            [Some(IS), Some(NOT), Some(DISTINCT), Some(FROM)] => (4, IS_NOT_DISTINCT),
+            _ => continue,
+        };
+        let end = tokens[kept - 1].span.end;
+        kept -= words - 1;
+        let first = &mut tokens[kept - 1];
+        (first.token, first.span.end) = (Token::CustomBinaryOperator(operator.to_owned()), end);
+    }
+    tokens.truncate(kept);
+}
+
+pub(crate) fn restore_distinct_test(expr: &mut Expr) {
+    let Expr::BinaryOp { left, op: BinaryOperator::Custom(operator), right } = expr else { return };
+    let test = match operator.as_str() {
+        IS_DISTINCT => Expr::IsDistinctFrom,
+        IS_NOT_DISTINCT => Expr::IsNotDistinctFrom,
+        _ => return,
+    };
+    let take = |operand: &mut Box<Expr>| std::mem::replace(operand, Box::new(Expr::value(Value::Null)));
+    *expr = test(take(left), take(right));
 }
 
 /// sqlparser ends the subquery of `((SELECT ...) UNION ...)` at the first closing parenthesis.
@@ -83,34 +138,26 @@ impl Dialect for LadleDialect {
     }
 
     fn parse_prefix(&self, parser: &mut Parser) -> Option<Result<Expr, ParserError>> {
-        let Some(left) = self.attempts_left.get().checked_sub(1) else {
+        // sqlparser does not count every level, for one those of `INTERVAL INTERVAL ...`.
+        if !self.spend_attempt() || stacker::remaining_stack().is_some_and(|left| left < STACK_MARGIN) {
             return Some(Err(ParserError::RecursionLimitExceeded));
-        };
-        self.attempts_left.set(left);
+        }
         if starts_set_operation(parser) {
             return Some(parser.parse_query().map(Expr::Subquery));
         }
         limit::starts_here(parser).then(|| limit::parse_clause(parser))
     }
 
-    /// sqlparser reads `a IS DISTINCT FROM b AND c` as if `b AND c` were the operand.
-    fn parse_infix(
-        &self,
-        parser: &mut Parser,
-        left: &Expr,
-        precedence: u8,
-    ) -> Option<Result<Expr, ParserError>> {
-        use Keyword::{DISTINCT, FROM, IS, NOT};
-        let test = match () {
-            () if parser.parse_keywords(&[IS, DISTINCT, FROM]) => Expr::IsDistinctFrom,
-            () if parser.parse_keywords(&[IS, NOT, DISTINCT, FROM]) => Expr::IsNotDistinctFrom,
-            () => return None,
-        };
-        // The operand must be copied, and a chain that long would be refused anyway.
-        if depth::is_too_deep(left) {
-            return Some(Err(ParserError::RecursionLimitExceeded));
-        }
-        Some(parser.parse_subexpr(precedence).map(|right| test(Box::new(left.clone()), Box::new(right))))
+    fn get_next_precedence(&self, parser: &Parser) -> Option<Result<u8, ParserError>> {
+        let Token::CustomBinaryOperator(operator) = &parser.peek_token_ref().token else { return None };
+        matches!(operator.as_str(), IS_DISTINCT | IS_NOT_DISTINCT)
+            .then(|| Ok(self.prec_value(Precedence::Is)))
+    }
+
+    /// Asked at each `*`. `FROM ((SELECT * FROM ((SELECT * ...` is read twice at each level, and holds no
+    /// expression at which to count that.
+    fn supports_select_wildcard_except(&self) -> bool {
+        self.spend_attempt() || resume_unwind(Box::new(GaveUp))
     }
 
     enable!(
@@ -128,7 +175,6 @@ impl Dialect for LadleDialect {
         supports_numeric_literal_underscores,
         supports_order_by_all,
         supports_parens_around_table_factor,
-        supports_select_wildcard_except,
         supports_select_wildcard_exclude,
         supports_select_wildcard_replace,
         supports_string_escape_constant,

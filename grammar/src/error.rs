@@ -18,7 +18,6 @@ pub struct SyntaxError {
 
 pub(crate) type Result<T> = std::result::Result<T, SyntaxError>;
 
-pub(crate) const TOO_DEEP: &str = "the statement is nested too deeply";
 pub(crate) const READ_ONLY: &str = "sources are read-only";
 
 impl SyntaxError {
@@ -33,7 +32,7 @@ impl SyntaxError {
     /// sqlparser keeps the place only in its message, and none at the end of the text.
     pub(crate) fn from_parser(error: ParserError, reached: Location, end: Location) -> Self {
         let (ParserError::ParserError(text) | ParserError::TokenizerError(text)) = error else {
-            return Self::new(TOO_DEEP, reached);
+            return crate::depth::too_deep(reached);
         };
         let (text, at) = split_location(&text).unwrap_or((&text, reached));
         let Some(expected) = text.strip_prefix("Expected: ") else {

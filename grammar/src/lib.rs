@@ -20,9 +20,11 @@ mod check;
 mod depth;
 mod dialect;
 mod error;
+mod lexer;
 mod limit;
 mod parser;
 mod script;
+mod size;
 mod spelling;
 mod statement;
 

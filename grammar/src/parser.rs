@@ -7,19 +7,18 @@ use sqlparser::keywords::Keyword;
 use sqlparser::parser::{Parser, ParserError};
 use sqlparser::tokenizer::{Location, Token, TokenWithSpan};
 
-use crate::dialect::LadleDialect;
-use crate::error::{READ_ONLY, Result, SyntaxError, TOO_DEEP};
+use crate::check;
+use crate::depth::{MAX_DEPTH, flatten, too_deep};
+use crate::dialect::{LadleDialect, merge_distinct_tests, unless_given_up};
+use crate::error::{READ_ONLY, Result, SyntaxError};
+use crate::lexer::Offsets;
 use crate::limit::keyword;
-use crate::script::{Lexed, Offsets, lex};
+use crate::size::{Measured, measure};
 use crate::statement::{DescribeTarget, ExplainFormat, Name, Query, Secret, Statement};
-use crate::{check, depth};
 
-const MAX_NESTING: usize = 120;
 const MAX_PARAMETER: usize = 65_535;
-
-/// Room for sqlparser's deepest recursion, and for dropping a chain as long as the text.
-const BASE_STACK: usize = if cfg!(debug_assertions) { 24 << 20 } else { 4 << 20 };
-const STACK_PER_TOKEN: usize = 512;
+/// How many subqueries deep the search for the real fault goes. Each step reads the rest of the text again.
+const MAX_FAULT_DEPTH: usize = 64;
 
 const WRITES: &[&str] = &[
     "ALTER", "CALL", "COMMENT", "CREATE", "DELETE", "DROP", "GRANT", "INSERT", "LOAD", "LOCK", "MERGE",
@@ -29,21 +28,22 @@ const WRITES: &[&str] = &[
 
 /// Reads one statement, which may end with a semicolon.
 pub fn parse(text: &str) -> std::result::Result<Statement, SyntaxError> {
-    let Lexed { mut tokens, end, error } = lex(text);
-    if let Some(error) = error {
-        return Err(SyntaxError::new(error.message, end));
-    }
+    let Measured { mut tokens, stack, too_deep_at } = measure(text)?;
     while tokens.pop_if(|token| token.token == Token::SemiColon).is_some() {}
+    merge_distinct_tests(&mut tokens);
     let parameter_count = number_parameters(&mut tokens)?;
-    let stack = BASE_STACK + tokens.len() * STACK_PER_TOKEN;
-    stacker::maybe_grow(stack, stack, || {
+    let whole = || {
         let dialect = LadleDialect::for_tokens(tokens.len());
-        let parser = Parser::new(&dialect)
-            .with_recursion_limit(MAX_NESTING)
-            .with_tokens_with_locations(tokens.clone());
-        StatementParser { parser, text, tokens: &tokens, parameter_count }.whole()
-    })
-    .map_err(|error| hide_urls(error, &tokens))
+        StatementParser { parser: parser_of(&dialect, &tokens), text, tokens: &tokens, parameter_count }
+            .whole()
+    };
+    stacker::maybe_grow(stack, stack, || unless_given_up(whole))
+        .unwrap_or_else(|| Err(too_deep(Location::empty())))
+        .map_err(|error| too_deep_at.map_or_else(|| hide_urls(error, &tokens), too_deep))
+}
+
+fn parser_of<'a>(dialect: &'a LadleDialect, tokens: &[TokenWithSpan]) -> Parser<'a> {
+    Parser::new(dialect).with_recursion_limit(MAX_DEPTH).with_tokens_with_locations(tokens.to_vec())
 }
 
 /// A URL can stray into any statement, for one when the semicolon before an ATTACH is missing.
@@ -338,19 +338,20 @@ impl StatementParser<'_> {
             return self.expected(wanted);
         }
         let mut ast = self.parser.parse_query().map_err(|error| self.innermost(error))?;
-        if !depth::flatten(&mut *ast) {
-            return Err(SyntaxError::new(TOO_DEEP, start));
-        }
+        let depth = flatten(&mut *ast, start)?;
         check::check(&mut *ast, self.tokens)?;
-        Ok(Query { ast, parameter_count: self.parameter_count })
+        Ok(Query { ast, parameter_count: self.parameter_count, depth })
     }
 
     /// sqlparser retries a broken subquery as something else, and reports why that failed. Reading
     /// the subquery at which it gave up on its own finds the real fault.
     fn innermost(&self, error: ParserError) -> SyntaxError {
+        if error == ParserError::RecursionLimitExceeded {
+            return self.convert(error, self.here());
+        }
         let mut error = self.convert(error, self.here());
         let mut searched = 0;
-        for _ in 0..MAX_NESTING {
+        for _ in 0..MAX_FAULT_DEPTH {
             let reached = self.tokens.partition_point(|token| token.span.start <= error.location());
             let Some(start) = (searched + 1..reached).rev().find(|&index| {
                 self.tokens[index - 1].token == Token::LParen && opens_query(&self.tokens[index])
@@ -359,14 +360,10 @@ impl StatementParser<'_> {
             };
             searched = start;
             let dialect = LadleDialect::for_tokens(self.tokens.len());
-            let mut parser = Parser::new(&dialect)
-                .with_recursion_limit(MAX_NESTING)
-                .with_tokens_with_locations(self.tokens[start..].to_vec());
+            let mut parser = parser_of(&dialect, &self.tokens[start..]);
             let inner = parser.parse_query().and_then(|_| parser.expect_token(&Token::RParen)).err();
-            match inner.map(|inner| self.convert(inner, parser.peek_token_ref().span.start)) {
-                Some(inner) if error.message != TOO_DEEP => error = inner,
-                _ => break,
-            }
+            let Some(inner) = inner else { break };
+            error = self.convert(inner, parser.peek_token_ref().span.start);
         }
         error
     }

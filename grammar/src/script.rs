@@ -2,9 +2,9 @@
 
 use std::fmt;
 
-use sqlparser::tokenizer::{Location, Token, TokenWithSpan, Tokenizer, TokenizerError};
+use sqlparser::tokenizer::{Location, Span, Token, TokenWithSpan};
 
-use crate::dialect::LadleDialect;
+use crate::lexer::{Lexer, Offsets};
 
 /// One statement of a script. `Debug` hides the text, which may hold a password.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -28,18 +28,23 @@ impl fmt::Debug for ScriptStatement<'_> {
 /// quote that never closes, the rest is one last statement, which [`parse`](crate::parse) refuses.
 pub fn split_script(text: &str) -> Vec<ScriptStatement<'_>> {
     let text = text.strip_prefix('\u{feff}').unwrap_or(text);
-    let Lexed { tokens, end, error } = lex(text);
-    let mut offsets = Offsets::new(text);
-    let mut statements = Vec::new();
-    let mut groups = tokens.split(|token| token.token == Token::SemiColon).peekable();
-    while let Some(group) = groups.next() {
-        let broken = error.is_some() && groups.peek().is_none();
-        let Some(start) = group.first().map(|token| token.span.start).or(broken.then_some(end)) else {
-            continue;
-        };
-        let from = offsets.of(start);
-        let to = group.last().filter(|_| !broken).map_or(text.len(), |last| offsets.of(last.span.end));
+    let (mut lexer, mut offsets, mut statements) = (Lexer::new(text), Offsets::new(text), Vec::new());
+    let mut add = |start: Location, end: Option<Location>| {
+        let (from, to) = (offsets.of(start), end.map_or(text.len(), |end| offsets.of(end)));
         statements.push(ScriptStatement { text: &text[from..to], line: start.line, column: start.column });
+    };
+    let mut current: Option<Span> = None;
+    for TokenWithSpan { token, span } in &mut lexer {
+        if token != Token::SemiColon {
+            current.get_or_insert(span).end = span.end;
+        } else if let Some(Span { start, end }) = current.take() {
+            add(start, Some(end));
+        }
+    }
+    match (current, lexer.error) {
+        (_, Some(_)) => add(current.map_or(lexer.end, |span| span.start), None),
+        (Some(Span { start, end }), None) => add(start, Some(end)),
+        (None, None) => {}
     }
     statements
 }
@@ -47,53 +52,11 @@ pub fn split_script(text: &str) -> Vec<ScriptStatement<'_>> {
 /// Whether a prompt can stop asking for more lines: the text ends with a semicolon that is outside
 /// quotes and comments, or holds nothing but blanks and comments.
 pub fn is_complete(text: &str) -> bool {
-    let Lexed { tokens, error, .. } = lex(text);
-    match error {
-        None => tokens.last().is_none_or(|last| last.token == Token::SemiColon),
+    let mut lexer = Lexer::new(text);
+    let last = lexer.by_ref().last();
+    match lexer.error {
+        None => last.is_none_or(|last| last.token == Token::SemiColon),
         Some(error) if ["Unterminated", "EOF"].iter().any(|sign| error.message.contains(sign)) => false,
         Some(_) => text.trim_end().ends_with(';'),
-    }
-}
-
-pub(crate) struct Lexed {
-    /// Without blanks and comments.
-    pub tokens: Vec<TokenWithSpan>,
-    /// Where the text ends, or the token that cannot be read starts.
-    pub end: Location,
-    pub error: Option<TokenizerError>,
-}
-
-pub(crate) fn lex(text: &str) -> Lexed {
-    let mut tokens = Vec::new();
-    let dialect = LadleDialect::default();
-    let error = Tokenizer::new(&dialect, text).tokenize_with_location_into_buf(&mut tokens).err();
-    let end = tokens.last().map_or(Location::new(1, 1), |last| last.span.end);
-    tokens.retain(|token| !matches!(token.token, Token::Whitespace(_)));
-    Lexed { tokens, end, error }
-}
-
-/// Turns ascending locations into byte offsets.
-pub(crate) struct Offsets<'a> {
-    rest: std::str::Chars<'a>,
-    offset: usize,
-    at: Location,
-}
-
-impl<'a> Offsets<'a> {
-    pub fn new(text: &'a str) -> Self {
-        Self { rest: text.chars(), offset: 0, at: Location::new(1, 1) }
-    }
-
-    pub fn of(&mut self, location: Location) -> usize {
-        while self.at < location
-            && let Some(ch) = self.rest.next()
-        {
-            self.offset += ch.len_utf8();
-            self.at = match ch {
-                '\n' => Location::new(self.at.line + 1, 1),
-                _ => Location::new(self.at.line, self.at.column + 1),
-            };
-        }
-        self.offset
     }
 }

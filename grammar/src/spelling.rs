@@ -7,8 +7,8 @@ use sqlparser::keywords::Keyword;
 use sqlparser::tokenizer::{Token, TokenWithSpan};
 
 use crate::error::{Result, SyntaxError};
+use crate::lexer::{Lexer, Offsets};
 use crate::parser;
-use crate::script::{Offsets, lex};
 use crate::statement::Statement;
 
 /// The words of Ladle's SQL with spaces between them, less the names of types and functions.
@@ -38,7 +38,7 @@ fn hint(text: &str, error: &SyntaxError) -> Option<String> {
     if text.len() > LONGEST_TEXT || text.contains('@') && text.contains(":/") && !is_at_start(text, error) {
         return None;
     }
-    let tokens = lex(text).tokens;
+    let tokens: Vec<_> = Lexer::new(text).collect();
     let at = tokens.partition_point(|token| token.span.start < error.location());
     let suspects = tokens.iter().take(at + 2).skip(at.saturating_sub(TOKENS_BEFORE));
     let guesses = suspects.flat_map(|token| guesses(text, token, error));

@@ -4,6 +4,8 @@ use std::fmt;
 
 use sqlparser::ast;
 
+use crate::depth::with_room;
+
 /// One statement.
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
@@ -147,7 +149,6 @@ pub struct CopyTarget {
 }
 
 /// The definition of a function.
-#[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
 pub struct Function {
     /// Their names differ in more than letter case.
@@ -156,6 +157,7 @@ pub struct Function {
     pub returns: Option<ast::DataType>,
     /// The result, which has no parameters.
     pub body: Box<ast::Expr>,
+    pub(crate) depth: usize,
 }
 
 /// An argument of a [`Function`].
@@ -220,10 +222,10 @@ impl fmt::Debug for Secret {
 }
 
 /// A query that only reads, and that holds no clause which Ladle would ignore.
-#[derive(Debug, Clone, PartialEq)]
 pub struct Query {
     pub(crate) ast: Box<ast::Query>,
     pub(crate) parameter_count: usize,
+    pub(crate) depth: usize,
 }
 
 impl Query {
@@ -237,3 +239,31 @@ impl Query {
         self.parameter_count
     }
 }
+
+/// `Clone`, `PartialEq` and `Debug` as they would be derived, but on any thread's stack.
+macro_rules! derive_with_room {
+    ($name:ident { $($field:ident),* }) => {
+        impl Clone for $name {
+            fn clone(&self) -> Self {
+                with_room(self.depth, || Self { $($field: Clone::clone(&self.$field),)* depth: self.depth })
+            }
+        }
+
+        impl PartialEq for $name {
+            fn eq(&self, other: &Self) -> bool {
+                with_room(self.depth, || $(self.$field == other.$field)&&*)
+            }
+        }
+
+        impl fmt::Debug for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                with_room(self.depth, || {
+                    f.debug_struct(stringify!($name))$(.field(stringify!($field), &self.$field))*.finish()
+                })
+            }
+        }
+    };
+}
+
+derive_with_room!(Query { ast, parameter_count });
+derive_with_room!(Function { arguments, returns, body });

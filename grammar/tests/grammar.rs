@@ -1,5 +1,12 @@
 //! What the grammar reads, what it refuses, and where its errors point.
 
+#[path = "grammar/fuzz.rs"]
+mod fuzz;
+#[path = "grammar/maximums.rs"]
+mod maximums;
+#[path = "grammar/mutator.rs"]
+mod mutator;
+
 use ladle_grammar::{
     DescribeTarget, ExplainFormat, Name, Query, RowLimit, Size, Statement, ast, is_complete, parse,
     split_script,

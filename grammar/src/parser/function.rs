@@ -1,14 +1,19 @@
 //! `CREATE FUNCTION` and `DROP FUNCTION`.
 
+use std::collections::HashSet;
+
 use sqlparser::ast::DataType;
 use sqlparser::keywords::Keyword;
 use sqlparser::tokenizer::Token;
 
 use super::{StatementParser, opens_query};
-use crate::error::{READ_ONLY, Result, SyntaxError, TOO_DEEP};
-use crate::script::Offsets;
+use crate::check;
+use crate::depth::flatten;
+use crate::error::{READ_ONLY, Result, SyntaxError};
+use crate::lexer::Offsets;
 use crate::statement::{Argument, Function, Name, Statement};
-use crate::{check, depth};
+
+const MAX_ARGUMENTS: usize = 10_000;
 
 impl StatementParser<'_> {
     pub(super) fn create_function(&mut self, or_replace: bool) -> Result<Statement> {
@@ -28,16 +33,14 @@ impl StatementParser<'_> {
             return Err(SyntaxError::new("a function calls its arguments by name", parameter.span.start));
         }
         let mut body = Box::new(self.parser.parse_expr().map_err(|error| self.innermost(error))?);
-        if !depth::flatten(&mut *body) {
-            return Err(SyntaxError::new(TOO_DEEP, body_start));
-        }
+        let depth = flatten(&mut *body, body_start)?;
         check::check(&mut *body, self.tokens)?;
         let mut offsets = Offsets::new(self.text);
         let sql = self.text[offsets.of(start)..offsets.of(self.end())].to_owned();
         Ok(Statement::CreateFunction {
             name,
             or_replace,
-            function: Function { arguments, returns, body },
+            function: Function { arguments, returns, body, depth },
             sql,
         })
     }
@@ -60,14 +63,18 @@ impl StatementParser<'_> {
         if !self.parser.consume_token(&Token::LParen) {
             return self.expected("the arguments in parentheses");
         }
-        let mut arguments: Vec<Argument> = Vec::new();
+        let (mut arguments, mut names) = (Vec::new(), HashSet::new());
         if self.parser.consume_token(&Token::RParen) {
             return Ok(arguments);
         }
         loop {
             let at = self.here();
             let name = self.name("an argument's name")?;
-            if arguments.iter().any(|earlier| earlier.name.text.to_lowercase() == name.text.to_lowercase()) {
+            if names.len() == MAX_ARGUMENTS {
+                let message = format!("the function has too many arguments: the limit is {MAX_ARGUMENTS}");
+                return Err(SyntaxError::new(message, at));
+            }
+            if !names.insert(name.text.to_lowercase()) {
                 return Err(SyntaxError::new(format!("two arguments are called {name}"), at));
             }
             let is_typed = matches!(self.parser.peek_token_ref().token, Token::Word(_));
