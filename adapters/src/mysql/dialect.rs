@@ -6,6 +6,7 @@
 use std::sync::atomic::Ordering;
 
 use arrow::datatypes::DataType;
+use sha2::{Digest, Sha256};
 
 use super::catalog::{converts_both_ways, is_geometry, is_string};
 use super::config::Config;
@@ -13,7 +14,7 @@ use super::literal::{is_quotable, literal, quote_name, quote_text};
 use crate::decimal::{precision_and_scale, scale_of, type_holds};
 use crate::sql::{
     ColumnRef, Dialect, IndexOrder, ListOperand, Narrowing, RowIdSql, Term, Traits, arithmetic_sign,
-    comparison_sign, in_list, is_canonical_uuid,
+    comparison_sign, hex, in_list, is_canonical_uuid,
 };
 use crate::{AggregateFunction, ArithmeticOp, CompareOp, ScalarFunction, Table, Value};
 
@@ -76,6 +77,8 @@ impl Dialect for MySql {
     fn traits(&self) -> Traits {
         Traits {
             max_tables: 61,
+            // A grouping goes through a temporary table, which InnoDB limits to 1,017 columns.
+            max_columns: 1000,
             full_joins: false,
             joins_on_expressions: false,
             null_order_syntax: false,
@@ -323,6 +326,10 @@ impl Dialect for MySql {
 
     fn fingerprint(&self, exact: &str) -> String {
         format!("UNHEX(SHA2({exact}, 256))")
+    }
+
+    fn equals_unsent(&self, exact: &str, value: &[u8]) -> Option<String> {
+        Some(format!("{} = X'{}'", self.fingerprint(exact), hex(&Sha256::digest(value))))
     }
 
     /// HAVING and ONLY_FULL_GROUP_BY know a grouping expression again only if it is a bare column.

@@ -19,6 +19,7 @@ use crate::{AggregateFunction, ArithmeticOp, CompareOp, ScalarFunction, SourceQu
 /// The planner weighs each key of a list that it can see, which for longer ones costs more than the
 /// lookups, and then often prefers to scan the table.
 const MAX_VISIBLE_KEYS: usize = 16;
+const LONGEST_REPEATED_SQL: usize = 4096;
 
 pub(super) struct Postgres {
     is_utf8: bool,
@@ -94,6 +95,7 @@ impl Dialect for Postgres {
     fn traits(&self) -> Traits {
         Traits {
             max_tables: usize::MAX,
+            max_columns: 1664,
             full_joins: true,
             joins_on_expressions: true,
             null_order_syntax: true,
@@ -275,6 +277,8 @@ impl Dialect for Postgres {
             ScalarFunction::Day => "day",
             ScalarFunction::Coalesce => return None,
         };
+        // It is written three times, so calls within calls would multiply.
+        (list.len() <= LONGEST_REPEATED_SQL).then_some(())?;
         let is_instant = matches!(first.data_type, DataType::Timestamp(_, Some(_)));
         let time = if is_instant { format!("({list} AT TIME ZONE 'UTC')") } else { list };
         // The engine has a year 0, and PostgreSQL has none.

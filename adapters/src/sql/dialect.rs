@@ -87,6 +87,8 @@ pub(crate) struct ListOperand<'a> {
 /// What a source can and cannot do, beyond single expressions.
 pub(crate) struct Traits {
     pub max_tables: usize,
+    /// The length of the longest select list.
+    pub max_columns: usize,
     pub full_joins: bool,
     /// Whether it joins on computed values in less than quadratic time.
     pub joins_on_expressions: bool,
@@ -192,6 +194,11 @@ pub(crate) trait Dialect {
     /// A short stand-in by which to group or sort values that may be too long for that.
     fn fingerprint(&self, exact: &str) -> String {
         exact.to_owned()
+    }
+
+    /// Tests an exact form against a text or bytes too long for a statement, if it can be done without them.
+    fn equals_unsent(&self, _exact: &str, _value: &[u8]) -> Option<String> {
+        None
     }
 
     /// A grouping expression as it is written after GROUP BY has applied.

@@ -3,12 +3,11 @@
 use std::collections::BTreeMap;
 
 use super::expression::Scope;
+use super::size::spelled_size;
 use super::{NEVER, Purpose, Renderer, alias, all, any};
 use crate::{Expr, KeyList, TableKind, Value};
 
-/// Room in a statement for all but its key list.
-const STATEMENT_RESERVE_BYTES: usize = 64 << 10;
-const UNLIMITED_STATEMENT_BYTES: usize = 256 << 20;
+const SHORT_PART_BYTES: usize = 64;
 const ROW_IDS_SHOWN: usize = 10;
 
 pub(super) struct KeyCondition {
@@ -59,8 +58,8 @@ impl<'q> Renderer<'q> {
         let split = split && self.purpose == Purpose::Run;
         // Without an index each statement is a scan, so there should be few.
         let max_keys = if self.keys_are_indexed() { self.traits.max_keys } else { usize::MAX };
-        let max_bytes = self.traits.max_statement_bytes.unwrap_or(UNLIMITED_STATEMENT_BYTES);
-        let max_bytes = max_bytes - STATEMENT_RESERVE_BYTES.min(max_bytes / 2);
+        // Slots are listed beside their keys.
+        let max_bytes = self.key_room() / if self.query.slots.is_some() { 2 } else { 1 };
         let mut runs = Vec::new();
         for mut keys in shapes.into_values() {
             sort_keys(&mut keys);
@@ -92,14 +91,38 @@ impl<'q> Renderer<'q> {
                 sql
             });
         }
-        let (nulls, parts): (Vec<_>, Vec<_>) =
+        let (nulls, mut parts): (Vec<_>, Vec<_>) =
             keys.exprs.iter().enumerate().partition(|(i, _)| rows[0][*i].is_null());
         let mut tests: Vec<String> =
             nulls.iter().map(|(_, expr)| self.is_null(expr)).collect::<Option<_>>()?;
+        if let [key] = rows[..]
+            && self.is_oversized(key)
+        {
+            parts.retain(|(part, expr)| {
+                self.equals_unsent(expr, &key[*part]).map(|test| tests.push(test)).is_none()
+            });
+        }
         if !parts.is_empty() {
             tests.push(self.membership(&parts, rows, self.is_lookup())?);
         }
         Some(all(tests))
+    }
+
+    /// Whether a key is too long for a statement even by itself.
+    pub(super) fn is_oversized(&self, key: &[Value]) -> bool {
+        let size = spelled_size(key);
+        size > self.statement_room() / 8 && size > self.key_room() / 2
+    }
+
+    fn equals_unsent(&self, expr: &Expr, value: &Value) -> Option<String> {
+        let bytes: &[u8] = match value {
+            Value::Text(text) => text.as_bytes(),
+            Value::Bytes(bytes) => bytes,
+            _ => return None,
+        };
+        // A short part is sent, since it may be what an index finds.
+        (bytes.len() > SHORT_PART_BYTES).then_some(())?;
+        self.dialect.equals_unsent(&self.exact(expr, Scope::Rows)?, bytes)
     }
 
     /// The condition for an empty list, which is `None` if no list could be rendered.
@@ -142,16 +165,4 @@ fn sort_keys(keys: &mut [&[Value]]) {
     } else {
         keys.sort_unstable();
     }
-}
-
-/// An upper bound on a key's share of a statement: it may be written in hexadecimal, and twice.
-fn spelled_size(key: &[Value]) -> usize {
-    let size = |value: &Value| match value {
-        Value::Int(int) => int.unsigned_abs().checked_ilog10().unwrap_or(0) as usize + 4,
-        Value::Text(text) => 2 * text.len() + 48,
-        Value::Bytes(bytes) => 2 * bytes.len() + 8,
-        Value::Decimal(_, scale) => 44 + usize::from(*scale),
-        _ => 44,
-    };
-    2 * key.iter().map(size).sum::<usize>()
 }

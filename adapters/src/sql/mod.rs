@@ -6,6 +6,7 @@ mod expression;
 mod joins;
 mod keys;
 mod select;
+mod size;
 mod slots;
 
 use std::sync::Arc;
@@ -141,12 +142,14 @@ fn blamed_column(query: &SourceQuery, expr: &Expr) -> Option<(usize, usize)> {
 }
 
 pub(crate) fn accepts(dialect: &dyn Dialect, query: &SourceQuery) -> bool {
-    Renderer::new(dialect, query, Purpose::Show).statements().is_some()
+    let renderer = Renderer::new(dialect, query, Purpose::Show);
+    renderer.statements().is_some_and(|shown| renderer.fits(&shown))
 }
 
 pub(crate) fn condition_support(dialect: &dyn Dialect, query: &SourceQuery, condition: &Expr) -> Support {
     let renderer = Renderer::new(dialect, query, Purpose::Show);
-    match is_shallow(condition, MAX_DEPTH).then(|| renderer.filter(condition)).flatten() {
+    let fits = is_shallow(condition, MAX_DEPTH) && renderer.has_room_for(condition);
+    match fits.then(|| renderer.filter(condition)).flatten() {
         Some(Narrowing { exact: true, .. }) => Support::Exact,
         Some(_) => Support::Superset,
         None => Support::Local,
@@ -163,16 +166,20 @@ impl<'q> Renderer<'q> {
         Self { dialect, traits: dialect.traits(), query, purpose }
     }
 
-    fn statements(&self) -> Option<Vec<String>> {
+    /// Those of every clause but FROM.
+    fn exprs(&self) -> impl Iterator<Item = &'q Expr> + use<'q> {
         let query = self.query;
-        let outputs = query.outputs.iter().map(|output| &output.expr);
-        let mut exprs = (outputs.clone().chain(&query.filters).chain(&query.having))
+        (query.outputs.iter().map(|output| &output.expr).chain(&query.filters).chain(&query.having))
             .chain(query.group_by.iter().flatten())
             .chain(query.order_by.iter().map(|key| &key.expr))
-            .chain(query.keys.iter().flat_map(|keys| &keys.exprs));
+            .chain(query.keys.iter().flat_map(|keys| &keys.exprs))
+    }
+
+    fn statements(&self) -> Option<Vec<String>> {
+        let query = self.query;
         let renderable = query.tables.len() <= self.traits.max_tables
-            && exprs.all(|expr| is_shallow(expr, MAX_DEPTH))
-            && outputs.into_iter().all(|expr| can_build(&query.type_of(expr)));
+            && self.exprs().all(|expr| is_shallow(expr, MAX_DEPTH))
+            && query.outputs.iter().all(|output| can_build(&query.type_of(&output.expr)));
         if !renderable {
             return None;
         }

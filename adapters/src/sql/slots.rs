@@ -49,7 +49,9 @@ impl<'q> Renderer<'q> {
                 self.row_outputs()?.into_iter().chain(["0".to_owned()]).collect::<Vec<_>>().join(", ");
             let note = if self.purpose == Purpose::Show { " /* the wanted rows of each key */" } else { "" };
             Some(vec![format!("SELECT {outputs} {rows}{order}{note}")])
-        } else if can_skip && skipping_is_cheaper(&wanted, self.skips_within_index(keys, slots)) {
+        } else if can_skip && skipping_is_cheaper(&wanted, self.skips_within_index(keys, slots))
+            || wanted.keys().any(|key| self.is_oversized(key))
+        {
             self.by_offsets(keys, slots, &order, &wanted)
         } else {
             self.by_row_numbers(keys, &order, &wanted)
@@ -125,7 +127,7 @@ impl<'q> Renderer<'q> {
             }));
         }
         let longest = selects.iter().map(String::len).max().unwrap_or(0) + " UNION ALL ".len();
-        let fitting = self.traits.max_statement_bytes.map_or(usize::MAX, |bytes| bytes / longest);
+        let fitting = self.statement_room() / longest;
         Some(
             selects
                 .chunks(fitting.clamp(1, SELECTS_PER_STATEMENT))
@@ -137,7 +139,7 @@ impl<'q> Renderer<'q> {
     fn by_row_numbers(&self, keys: &KeyList, order: &[String], wanted: &Wanted<'q>) -> Option<Vec<String>> {
         let outputs = named(self.row_outputs()?, "c");
         let results: String = (0..outputs.len()).map(|position| format!("g.c{position}, ")).collect();
-        let mut statements = Vec::new();
+        let (mut statements, max_bytes) = (Vec::new(), self.key_room() / 4);
         for run in self.key_runs(wanted.keys().copied(), true) {
             let parts: Vec<usize> = (0..keys.exprs.len()).filter(|part| !run[0][*part].is_null()).collect();
             let exprs = || parts.iter().map(|part| &keys.exprs[*part]);
@@ -150,7 +152,7 @@ impl<'q> Renderer<'q> {
             let inner = [outputs.clone(), named(exact, "k"), vec![number]].concat().join(", ");
             let same_key: String =
                 (0..parts.len()).map(|i| format!(" AND g.k{i} = w.column{}", i + 3)).collect();
-            for picks in self.picks(keys, &parts, &run, wanted) {
+            for picks in self.picks(keys, &parts, &run, wanted, max_bytes) {
                 let rows = self.rows(Some(&self.key_condition(keys, picks.keys)?))?.sql();
                 let picks = self.dialect.constant_table(&picks.rows);
                 statements.push(format!(
@@ -163,8 +165,14 @@ impl<'q> Renderer<'q> {
     }
 
     /// The wanted slots of a run of keys as constant rows, in portions that fit a statement.
-    fn picks(&self, keys: &KeyList, parts: &[usize], run: &[&'q [Value]], wanted: &Wanted) -> Vec<Picks<'q>> {
-        let max_bytes = self.traits.max_statement_bytes.map_or(usize::MAX, |bytes| bytes / 4);
+    fn picks(
+        &self,
+        keys: &KeyList,
+        parts: &[usize],
+        run: &[&'q [Value]],
+        wanted: &Wanted,
+        max_bytes: usize,
+    ) -> Vec<Picks<'q>> {
         let mut portions = vec![Picks::default()];
         for key in run {
             let literal =

@@ -61,6 +61,7 @@ impl Dialect for Sqlite {
     fn traits(&self) -> Traits {
         Traits {
             max_tables: 64,
+            max_columns: 2000,
             full_joins: true,
             joins_on_expressions: false,
             null_order_syntax: true,

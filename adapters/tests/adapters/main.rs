@@ -1,5 +1,6 @@
 //! The adapters against real PostgreSQL, MySQL/MariaDB and SQLite. `scripts/test` provides the servers.
 
+mod awkward_text;
 mod catalogs;
 mod connections;
 mod differential;

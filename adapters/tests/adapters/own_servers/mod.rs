@@ -2,6 +2,7 @@
 #![cfg(unix)]
 
 mod servers;
+mod strict_mariadb;
 
 use ladle_adapters::{Adapter, ChangeMarker, Expr, SourceErrorKind, SourceQuery, TableName};
 use servers::{Site, free_port};
