@@ -40,16 +40,20 @@ impl Engine {
     /// The URL is `postgres://`, `postgresql://`, `mysql://`, `mariadb://`, `sqlite://PATH` or the path
     /// of a SQLite file. If it cannot be reached, nothing changes.
     pub async fn attach(&self, name: &str, url: &str) -> Result<()> {
+        self.attach_url(name, url, true).await
+    }
+
+    pub(crate) async fn attach_url(&self, name: &str, url: &str, replace: bool) -> Result<()> {
         check_name(name)?;
         let adapter = ladle_adapters::open(url).map_err(|error| Error::from_source(name, error))?;
-        self.connect(name, adapter, Some(redact_url(url))).await
+        self.connect(name, adapter, Some(redact_url(url)), replace).await
     }
 
     /// Attaches your own [`Adapter`] as `name`, in place of any source of that name. Neither it nor its
     /// statistics are saved in the catalog file.
     pub async fn attach_adapter(&self, name: &str, adapter: Arc<dyn Adapter>) -> Result<()> {
         check_name(name)?;
-        self.connect(name, adapter, None).await
+        self.connect(name, adapter, None, true).await
     }
 
     /// Lets all sessions call `function` as `name`, in place of any that was registered under that name.
@@ -75,9 +79,15 @@ impl Engine {
         }
     }
 
-    async fn connect(&self, name: &str, adapter: Arc<dyn Adapter>, location: Option<String>) -> Result<()> {
+    async fn connect(
+        &self,
+        name: &str,
+        adapter: Arc<dyn Adapter>,
+        location: Option<String>,
+        replace: bool,
+    ) -> Result<()> {
         adapter.check_connection().await.map_err(|error| Error::from_source(name, error))?;
-        self.catalog.add_source(name, adapter, location).await
+        self.catalog.add_source(name, adapter, location, replace).await
     }
 }
 

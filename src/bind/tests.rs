@@ -37,7 +37,7 @@ impl Sources {
         let catalog = Catalog::default();
         for name in ["one", "two"] {
             catalog
-                .add_source(name, ladle_adapters::open(path.to_str().unwrap()).unwrap(), None)
+                .add_source(name, ladle_adapters::open(path.to_str().unwrap()).unwrap(), None, true)
                 .await
                 .unwrap();
         }

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use ladle_grammar::Statement;
 
-use super::{Catalog, fold, lock};
+use super::file::Edit;
+use super::{Catalog, fold, lock, put};
 use crate::error::{Error, Result};
 use crate::function::ScalarFunction;
 
@@ -40,18 +41,12 @@ impl Catalog {
     }
 
     pub async fn add_function(&self, name: &str, sql: &str, replace: bool) -> Result<()> {
-        let (name, sql) = (name.to_owned(), Arc::<str>::from(sql));
-        let function = Function { name: name.clone(), definition: Definition::Sql(sql.clone()) };
-        let free = replace || self.find_function(&name).is_none();
-        // The file decides too, since another process may have taken the name.
-        if !free || self.write(move |file| file.save_function(&name, &sql, replace)).await? == Some(false) {
-            let name = function.name;
-            return Err(Error::invalid(format!(
-                "function {name} already exists; use CREATE OR REPLACE FUNCTION"
-            )));
+        let edit = Edit::SaveFunction { name: name.to_owned(), sql: sql.to_owned(), replace };
+        let function = Function { name: name.to_owned(), definition: Definition::Sql(sql.into()) };
+        if self.save(edit, None).await?.unwrap_or_else(|| put(&self.functions, name, function, replace)) {
+            return Ok(());
         }
-        lock(&self.functions).insert(fold(&function.name), function);
-        Ok(())
+        Err(Error::invalid(format!("function {name} already exists; use CREATE OR REPLACE FUNCTION")))
     }
 
     /// It takes the place of an earlier registration, but never of a function in SQL.
@@ -66,9 +61,9 @@ impl Catalog {
     }
 
     pub async fn remove_function(&self, name: &str) -> Result<()> {
-        let saved = name.to_owned();
-        self.write(move |file| file.delete_function(&saved)).await?;
-        lock(&self.functions).remove(&fold(name));
+        if self.save(Edit::DeleteFunction(name.to_owned()), None).await?.is_none() {
+            lock(&self.functions).remove(&fold(name));
+        }
         Ok(())
     }
 }

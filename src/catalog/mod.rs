@@ -1,10 +1,11 @@
 //! Sources, their tables, views, functions and statistics, and the file that keeps them.
 //!
 //! A [`Catalog`] is shared by all sessions of an engine. It reads sources, views and functions from its
-//! file when it opens, and contacts a source only when a statement names one of its tables.
+//! file whenever that has changed, and contacts a source only when a statement names one of its tables.
 
 mod facts;
 mod file;
+mod following;
 mod functions;
 mod listing;
 mod names;
@@ -20,12 +21,11 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use ladle_adapters::{Adapter, Table};
 
 use crate::error::{Error, Result};
-use file::CatalogFile;
+use file::{CatalogFile, Edit};
 pub(crate) use functions::{Definition, Function, parse_function};
 use names::fold;
 pub(crate) use names::{NamePart, did_you_mean, quote_if_needed, suggestion};
 pub(crate) use source::Source;
-use unopened::Unopened;
 pub(crate) use waits::Waits;
 
 /// What a name in FROM stands for.
@@ -51,32 +51,20 @@ pub(crate) struct Catalog {
     views: Mutex<BTreeMap<String, Arc<View>>>,
     functions: Mutex<BTreeMap<String, Function>>,
     file: Option<Arc<CatalogFile>>,
+    /// That of the file's definitions which the maps hold.
+    generation: Mutex<u64>,
+    refreshing: Arc<tokio::sync::Mutex<()>>,
 }
 
 impl Catalog {
     /// Opens or creates a catalog file. No source is contacted.
     pub async fn open(path: &Path) -> Result<Self> {
         let path = path.to_owned();
-        let (file, saved_sources, views, functions) = blocking(move || {
-            let file = CatalogFile::open(&path)?;
-            let (sources, views, functions) = (file.sources()?, file.views()?, file.functions()?);
-            Ok((Arc::new(file), sources, views, functions))
-        })
-        .await?;
-        let sources = saved_sources.into_iter().map(|saved| {
-            // A URL that needs an unset variable must fail only the statements that use it.
-            let adapter = ladle_adapters::open(&saved.url).unwrap_or_else(|error| Arc::new(Unopened(error)));
-            let mut source =
-                Source::new(saved.name, adapter).located_at(saved.url).saved_in(file.clone(), saved.id);
-            source.restored = true;
-            (fold(&source.name), Arc::new(source))
-        });
-        Ok(Self {
-            sources: Mutex::new(sources.collect()),
-            views: Mutex::new(views.into_iter().map(|view| (fold(&view.name), Arc::new(view))).collect()),
-            functions: Mutex::new(functions.into_iter().map(|own| (fold(&own.name), own)).collect()),
-            file: Some(file),
-        })
+        let (file, definitions) = blocking(move || CatalogFile::open(&path)).await?;
+        let mut catalog = Self::default();
+        catalog.file = Some(Arc::new(file));
+        catalog.adopt(definitions, None);
+        Ok(catalog)
     }
 
     /// In order of name.
@@ -100,32 +88,32 @@ impl Catalog {
         })
     }
 
-    /// Attaches a source in place of any other of that name. One with a `location`, which is its URL
-    /// without the password, is saved in the file.
+    /// Attaches a source, in place of any other of that name if `replace`. One with a `location`, which is
+    /// its URL without the password, is saved in the file.
     pub async fn add_source(
         &self,
         name: &str,
         adapter: Arc<dyn Adapter>,
         location: Option<String>,
+        replace: bool,
     ) -> Result<()> {
         let mut source = Source::new(name.to_owned(), adapter);
-        if let Some(location) = location {
-            source = source.located_at(location.clone());
-            if let Some(file) = self.file.clone() {
-                let (name, saving) = (name.to_owned(), file.clone());
-                source = source.saved_in(file, blocking(move || saving.save_source(&name, &location)).await?);
+        source.location.clone_from(&location);
+        let is_added = match location.filter(|_| self.file.is_some()) {
+            Some(url) => {
+                let edit = Edit::SaveSource { name: name.to_owned(), url, replace };
+                self.save(edit, Some(source)).await? == Some(true)
             }
-        }
-        lock(&self.sources).insert(fold(name), Arc::new(source));
-        Ok(())
+            None => put(&self.sources, name, Arc::new(source), replace),
+        };
+        is_added.then_some(()).ok_or_else(|| already_attached(name))
     }
 
     /// Detaches a source and drops its statistics. Running statements keep their connections.
     pub async fn remove_source(&self, name: &str) -> Result<()> {
-        let name = self.source(name)?.name.clone();
-        let key = fold(&name);
-        self.write(move |file| file.delete_source(&name)).await?;
-        lock(&self.sources).remove(&key);
+        let source = self.source(name)?;
+        self.save(Edit::DeleteSource(source.name.clone()), None).await?;
+        lock(&self.sources).retain(|_, other| !Arc::ptr_eq(other, &source));
         Ok(())
     }
 
@@ -139,25 +127,22 @@ impl Catalog {
     }
 
     pub async fn add_view(&self, view: View, replace: bool) -> Result<()> {
-        let view = Arc::new(view);
-        let saving = view.clone();
-        let free = replace || self.find_view(&view.name).is_none();
-        // The file decides too, since another process may have taken the name.
-        if !free || self.write(move |file| file.save_view(&saving, replace)).await? == Some(false) {
-            let name = &view.name;
-            return Err(Error::invalid(format!("view {name} already exists; use CREATE OR REPLACE VIEW")));
+        let name = view.name.clone();
+        let saved = self.save(Edit::SaveView { view: view.clone(), replace }, None).await?;
+        if saved.unwrap_or_else(|| put(&self.views, &name, Arc::new(view), replace)) {
+            return Ok(());
         }
-        lock(&self.views).insert(fold(&view.name), view);
-        Ok(())
+        Err(Error::invalid(format!("view {name} already exists; use CREATE OR REPLACE VIEW")))
     }
 
     pub async fn remove_view(&self, name: &str) -> Result<()> {
-        let view = self.find_view(name).ok_or_else(|| {
+        self.find_view(name).ok_or_else(|| {
             let hint = did_you_mean(name, self.views().iter().map(|view| view.name.as_str()));
             Error::invalid(format!("there is no view named {name}{hint}"))
         })?;
-        self.write(move |file| file.delete_view(&view.name)).await?;
-        lock(&self.views).remove(&fold(name));
+        if self.save(Edit::DeleteView(name.to_owned()), None).await?.is_none() {
+            lock(&self.views).remove(&fold(name));
+        }
         Ok(())
     }
 
@@ -165,28 +150,36 @@ impl Catalog {
     pub fn with_view(&self, view: View) -> Self {
         let mut views = lock(&self.views).clone();
         views.insert(fold(&view.name), Arc::new(view));
+        let sources = lock(&self.sources).clone();
         Self {
-            sources: Mutex::new(lock(&self.sources).clone()),
+            sources: Mutex::new(sources),
             views: Mutex::new(views),
             functions: Mutex::new(lock(&self.functions).clone()),
             file: None,
+            generation: Mutex::default(),
+            refreshing: Arc::default(),
         }
     }
 
     /// Waits until the statistics remembered so far are in the file.
     pub async fn save_statistics(&self) -> Result<()> {
-        self.write(CatalogFile::flush).await.map(drop)
+        let Some(file) = self.file.clone() else { return Ok(()) };
+        blocking(move || file.flush()).await
     }
+}
 
-    async fn write<T: Send + 'static>(
-        &self,
-        change: impl FnOnce(&CatalogFile) -> Result<T> + Send + 'static,
-    ) -> Result<Option<T>> {
-        match self.file.clone() {
-            Some(file) => blocking(move || change(&file)).await.map(Some),
-            None => Ok(None),
-        }
+pub(crate) fn already_attached(name: &str) -> Error {
+    Error::invalid(format!("source {name} is already attached; DETACH it first"))
+}
+
+/// False if the name is taken and not to be replaced.
+fn put<T>(map: &Mutex<BTreeMap<String, T>>, name: &str, value: T, replace: bool) -> bool {
+    let (mut map, key) = (lock(map), fold(name));
+    let is_free = replace || !map.contains_key(&key);
+    if is_free {
+        map.insert(key, value);
     }
+    is_free
 }
 
 impl Drop for Catalog {

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
-use ladle_adapters::{Adapter, SourceError, SourceErrorKind, Table, TableName};
+use ladle_adapters::{Adapter, SourceError, SourceErrorKind, SourceQuery, Table, TableName};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::sync::OnceCell;
@@ -21,6 +21,8 @@ pub(crate) struct Source {
     pub location: Option<String>,
     /// Whether it was read from the catalog file, and not attached in this run.
     pub restored: bool,
+    /// Its row in the catalog file.
+    pub(super) id: Option<SourceId>,
     /// Replaced to refresh it, so that statements which wait for a listing share one request.
     listing: Mutex<Arc<OnceCell<Result<Arc<Listing>>>>>,
     descriptions: Mutex<HashMap<TableName, Arc<Table>>>,
@@ -34,6 +36,7 @@ impl Source {
             adapter,
             location: None,
             restored: false,
+            id: None,
             listing: Mutex::default(),
             descriptions: Mutex::default(),
             facts: Facts::default(),
@@ -45,7 +48,12 @@ impl Source {
     }
 
     pub(super) fn saved_in(self, file: Arc<CatalogFile>, id: SourceId) -> Self {
-        Self { facts: Facts::saved_in(file, id), ..self }
+        Self { id: Some(id), facts: Facts::saved_in(file, id), ..self }
+    }
+
+    /// Whether it can run a query.
+    pub fn accepts(&self, query: &SourceQuery) -> bool {
+        self.adapter.capabilities().cover(query) && self.adapter.accepts(query)
     }
 
     /// Names this source in one of its adapter's errors. A table or column that was not found means

@@ -36,8 +36,7 @@ pub(crate) struct KeyPart {
 impl Scan {
     /// Whether the source can run a query derived from this one.
     pub fn accepts(&self, query: &SourceQuery) -> bool {
-        let adapter = &self.source.adapter;
-        adapter.capabilities().cover(query) && adapter.accepts(query)
+        self.source.accepts(query)
     }
 
     pub fn accepts_keys(&self, exprs: Vec<SourceExpr>) -> bool {

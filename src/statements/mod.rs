@@ -14,7 +14,7 @@ mod views;
 use ladle_adapters::{Value, redact_url};
 use ladle_grammar::{DescribeTarget, ExplainFormat, Name, Statement, SyntaxError};
 
-use crate::catalog::{NamePart, View};
+use crate::catalog::{NamePart, View, already_attached};
 use crate::engine::Engine;
 use crate::error::{Error, Position, Result};
 use crate::query;
@@ -43,6 +43,7 @@ async fn dispatch(
     deadline: &Deadline,
 ) -> Result<QueryResult> {
     let catalog = &*engine.catalog;
+    catalog.refresh().await;
     match ladle_grammar::parse(sql).map_err(syntax_error)? {
         Statement::Query(query) => {
             let mut execution = Request::new(engine, settings, query, parameters).run().await?;
@@ -81,9 +82,14 @@ async fn dispatch(
         Statement::Detach { name } => catalog.remove_source(&name.text).await?,
         Statement::CreateView { name, if_not_exists: true, .. }
             if catalog.find_view(&name.text).is_some() => {}
-        Statement::CreateView { name, columns, or_replace, query, sql, .. } => {
+        Statement::CreateView { name, columns, or_replace, if_not_exists, query, sql } => {
             let columns = columns.into_iter().map(|column| column.text).collect();
-            views::create(catalog, View { name: name.text, columns, sql }, &query, or_replace).await?;
+            let view = View { name: name.text.clone(), columns, sql };
+            let created = views::create(catalog, view, &query, or_replace).await;
+            // Another session or process may have come first.
+            if !(if_not_exists && catalog.find_view(&name.text).is_some()) {
+                created?;
+            }
         }
         Statement::DropView { name, if_exists: true } if catalog.find_view(&name.text).is_none() => {}
         Statement::DropView { name, .. } => catalog.remove_view(&name.text).await?,
@@ -115,9 +121,9 @@ async fn dispatch(
 async fn attach(engine: &Engine, name: &str, url: &str) -> Result<()> {
     match engine.catalog.find_source(name) {
         Some(taken) if !taken.restored || taken.location != Some(redact_url(url)) => {
-            Err(Error::invalid(format!("source {} is already attached; DETACH it first", taken.name)))
+            Err(already_attached(&taken.name))
         }
-        _ => engine.attach(name, url).await,
+        saved => engine.attach_url(name, url, saved.is_some()).await,
     }
 }
 

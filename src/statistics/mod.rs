@@ -20,7 +20,7 @@ mod survey;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use ladle_adapters::{CatalogStatistics, SourceErrorKind, SourceQuery, SourceResult, Table, Traffic};
+use ladle_adapters::{CatalogStatistics, SourceErrorKind, SourceResult, Table, Traffic};
 
 use crate::catalog::Source;
 use crate::error::Result;
@@ -196,8 +196,4 @@ fn tolerate<T>(result: SourceResult<T>) -> SourceResult<Option<T>> {
 fn subject(what: &str, table: &Table, column: usize) -> String {
     let column = &table.columns[column];
     format!("{what} {} {}", column.name, column.source_type)
-}
-
-fn runs(source: &Source, query: &SourceQuery) -> bool {
-    source.adapter.capabilities().cover(query) && source.adapter.accepts(query)
 }

@@ -7,7 +7,6 @@ use arrow::record_batch::RecordBatch;
 use futures::TryStreamExt;
 use ladle_adapters::{AggregateFunction, Expr, KeyList, Reader, SourceQuery, SourceResult, Table, Value};
 
-use super::runs;
 use crate::catalog::Source;
 
 /// Every value that a unique integer key or the row id has in one snapshot, and perhaps many more.
@@ -29,10 +28,10 @@ impl PositionSpace {
             }
             _ => None,
         });
-        let keys = keys.filter(|key| runs(source, &Self::bounds_query(table, key)));
+        let keys = keys.filter(|key| source.accepts(&Self::bounds_query(table, key)));
         let row_id = table.has_row_ids.then_some(Expr::RowId { table: 0 });
         keys.chain(row_id)
-            .filter(|expr| runs(source, &lookup(table, expr, vec![vec![Value::Int(1)]])))
+            .filter(|expr| source.accepts(&lookup(table, expr, vec![vec![Value::Int(1)]])))
             .collect()
     }
 

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use ladle_adapters::{Expr, KeyList, SourceQuery, SourceResult, Table, Traffic, Value};
 
 use super::rows::{self, Keep};
-use super::{runs, sorted, subject, tolerate};
+use super::{sorted, subject, tolerate};
 use crate::catalog::Source;
 use crate::error::Result;
 
@@ -63,7 +63,7 @@ async fn read(
     let mut query = SourceQuery::scan(table.clone());
     let list = keys.iter().map(|key| vec![(*key).clone()]).collect();
     query.keys = Some(KeyList::new(vec![Expr::Column { table: 0, column: key }], list));
-    if !runs(source, &query) {
+    if !source.accepts(&query) {
         return Ok(None);
     }
     let _waiting = source.waiting();

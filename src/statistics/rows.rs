@@ -10,7 +10,6 @@ use ladle_adapters::{
 use rand::rngs::ChaCha8Rng;
 use rand::{RngExt, SeedableRng};
 
-use super::runs;
 use crate::catalog::Source;
 
 /// Text is cut to this many characters, so that a column of documents costs no more than one of names.
@@ -111,7 +110,7 @@ fn output(source: &Source, query: &SourceQuery, position: usize) -> Output {
     }
     let mut trial = SourceQuery::scan(query.tables[0].clone());
     trial.outputs = vec![better.clone()];
-    if runs(source, &trial) { better } else { plain }
+    if source.accepts(&trial) { better } else { plain }
 }
 
 fn shortened(value: Value) -> Value {

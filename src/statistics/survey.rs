@@ -14,7 +14,7 @@ use ladle_adapters::{
 use rand::RngExt;
 
 use super::rows::{self, Keep, Rows};
-use super::{PositionSpace, runs, tolerate};
+use super::{PositionSpace, tolerate};
 use crate::catalog::Source;
 use crate::stats::{Counts, MAX_BUCKETS};
 
@@ -96,7 +96,7 @@ impl<'a> Surveyor<'a> {
                 }
                 _ => thinned,
             };
-            if runs(self.source, &query) {
+            if self.source.accepts(&query) {
                 let sample = self.read(&query, columns, Keep::Reservoir(2 * STUDY_ROWS)).await?;
                 return Ok(Findings { rows, values: sample.values, ..Findings::default() });
             }
@@ -160,7 +160,7 @@ impl<'a> Surveyor<'a> {
     async fn read_if_small(&mut self, columns: &[usize], listed_rows: Option<f64>) -> SourceResult<Findings> {
         let mut query = SourceQuery::scan(self.table.clone());
         query.limit = Some(SMALL_TABLE as u64 + 1);
-        if !runs(self.source, &query) {
+        if !self.source.accepts(&query) {
             query.limit = None;
         }
         // Counting first spares a table that is said to be large the transfer of its values.
@@ -225,7 +225,7 @@ impl<'a> Surveyor<'a> {
 
     /// The rows of a short result, or none if the source cannot run the query.
     async fn answer(&mut self, query: &SourceQuery) -> SourceResult<Vec<Vec<Value>>> {
-        if !runs(self.source, query) {
+        if !self.source.accepts(query) {
             return Ok(Vec::new());
         }
         let batches: Vec<_> = self.reader.read(query).await?.try_collect().await?;

@@ -6,6 +6,11 @@ use crate::failure::Failure;
 /// even while a query keeps the main runtime's workers busy.
 pub fn keep_watch() -> std::io::Result<()> {
     let idle = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
+    // Once it has been listened for, a limit on file size fails a write as a full disk does, and kills nothing.
+    #[cfg(unix)]
+    idle.block_on(async {
+        tokio::signal::unix::signal(rustix::process::Signal::XFSZ.as_raw().into()).map(drop)
+    })?;
     std::thread::Builder::new().spawn(move || idle.block_on(std::future::pending::<()>())).map(drop)
 }
 
