@@ -62,6 +62,7 @@ mod session;
 
 mod settings;
 
+mod stack;
 mod statistics;
 mod stats;
 

@@ -9,17 +9,18 @@ use async_trait::async_trait;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::LogicalPlan;
 use futures::stream::{self, BoxStream};
-use futures::{StreamExt, TryStreamExt};
+use futures::{FutureExt, StreamExt, TryStreamExt};
 use ladle_adapters::Value;
 use ladle_grammar::Query;
 
-use crate::bind::{self, Evaluator};
+use crate::bind::{self, BoundQuery, Evaluator};
 use crate::catalog::{Catalog, Source};
 use crate::error::Result;
 use crate::exec::{self, Batches, Context, Request, Statement};
 use crate::plan::{self, ColumnId, Columns, Plan, PlanRef};
 use crate::report::Report;
 use crate::settings::Settings;
+use crate::stack::Room;
 use crate::statements::Heading;
 use crate::{explain, optimizer};
 
@@ -36,8 +37,13 @@ pub(crate) async fn run(
     parameters: &[Value],
     report: &Arc<Report>,
 ) -> Result<Execution> {
-    let planner = Planner::new(settings, report.clone(), false);
-    let (prepared, schema) = planner.prepare_query(catalog, query, parameters).await?;
+    let bound = bind::bind(catalog, query, parameters).await?;
+    bound.room().around(run_bound(bound, settings, report).boxed()).await
+}
+
+async fn run_bound(bound: BoundQuery, settings: &Settings, report: &Arc<Report>) -> Result<Execution> {
+    let planner = Planner::new(settings, report.clone(), false, bound.room());
+    let (prepared, schema) = planner.prepare_query(bound).await?;
     let batches = prepared.start(schema.clone(), prepared.sources()).await?;
     Ok(Execution { schema: schema.into(), batches, report: planner.statement.report.clone() })
 }
@@ -50,8 +56,18 @@ pub(crate) async fn explain(
     analyze: bool,
     json: bool,
 ) -> Result<Execution> {
-    let planner = Planner::new(settings, Report::start(), true);
-    let (prepared, schema) = planner.prepare_query(catalog, query, parameters).await?;
+    let bound = bind::bind(catalog, query, parameters).await?;
+    bound.room().around(explain_bound(bound, settings, analyze, json).boxed()).await
+}
+
+async fn explain_bound(
+    bound: BoundQuery,
+    settings: &Settings,
+    analyze: bool,
+    json: bool,
+) -> Result<Execution> {
+    let planner = Planner::new(settings, Report::start(), true, bound.room());
+    let (prepared, schema) = planner.prepare_query(bound).await?;
     if analyze {
         prepared.start(schema, prepared.sources()).await?.try_for_each(|_| async { Ok(()) }).await?;
     }
@@ -77,6 +93,7 @@ struct Planner {
     named_sources: OnceLock<Vec<Arc<Source>>>,
     /// EXPLAIN shows estimates even where no rule needs them.
     explaining: bool,
+    room: Room,
     /// The scalar subqueries that were run so that their values could be planned with.
     subqueries: Mutex<Vec<Prepared>>,
 }
@@ -88,22 +105,17 @@ struct Prepared {
 }
 
 impl Planner {
-    fn new(settings: &Settings, report: Arc<Report>, explaining: bool) -> Self {
+    fn new(settings: &Settings, report: Arc<Report>, explaining: bool, room: Room) -> Self {
         Self {
             statement: Arc::new(Statement::new(settings.clone(), report)),
             named_sources: OnceLock::new(),
             explaining,
+            room,
             subqueries: Mutex::default(),
         }
     }
 
-    async fn prepare_query(
-        &self,
-        catalog: &Catalog,
-        query: &Query,
-        parameters: &[Value],
-    ) -> Result<(Prepared, SchemaRef)> {
-        let bound = bind::bind(catalog, query, parameters).await?;
+    async fn prepare_query(&self, bound: BoundQuery) -> Result<(Prepared, SchemaRef)> {
         self.named_sources.get_or_init(|| bound.sources.clone());
         let bound = bound.optimize(self).await?;
         Ok((self.prepare(&bound.plan, &bound.state).await?, bound.schema))
@@ -117,8 +129,12 @@ impl Planner {
             plan = optimizer::load_statistics(&plan, &self.statement.report).await?;
         }
         let plan = optimizer::optimize(plan, &output, &mut columns, settings);
-        let cx =
-            Context { statement: self.statement.clone(), columns: Arc::new(columns), state: state.clone() };
+        let cx = Context {
+            statement: self.statement.clone(),
+            columns: Arc::new(columns),
+            state: state.clone(),
+            room: self.room,
+        };
         Ok(Prepared { plan, output, cx })
     }
 }

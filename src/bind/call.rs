@@ -217,6 +217,7 @@ fn uses_column(expr: &Expr, test: impl Fn(&datafusion::common::Column) -> bool) 
 }
 
 /// A window can build only on those defined before it, so none is defined in terms of itself.
+#[recursive::recursive]
 fn named_window(name: &Ident, windows: &[ast::NamedWindowDefinition]) -> Result<WindowSpec> {
     match called(&name.value, windows.iter().enumerate(), |(_, window)| &window.0.value)[..] {
         [(index, window)] => match &window.1 {
@@ -261,6 +262,13 @@ fn exact_average(average: Expr, own: &DataType) -> Result<Expr> {
     let summed_as = if *own == DataType::Int64 { &DataType::Decimal128(19, 0) } else { own };
     let (sum, count) = (with_function(sum_udaf(), summed_as)?, with_function(count_udaf(), own)?);
     binary(if own.is_integer() { cast(sum, &DataType::Float64)? } else { sum }, Operator::Divide, count)
+}
+
+/// As [`coerce`], for a node that may be a call which syntax such as EXTRACT has made.
+pub(super) fn coerce_call(node: Expr) -> Result<Expr> {
+    let Expr::ScalarFunction(call) = &node else { return coerce(node) };
+    let (name, types) = (call.name().to_owned(), argument_types(&call.args)?);
+    coerce(node).map_err(|error| wrong_arguments(&name, &types, error))
 }
 
 fn argument_types(args: &[Expr]) -> Result<Vec<DataType>> {

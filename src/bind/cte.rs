@@ -14,17 +14,22 @@ use super::nodes::SourceTable;
 use super::query::keeps_copies;
 use super::repeatable::{has_one_answer, share};
 use super::scope::{Entry, Relation, called};
+use super::size::Size;
 use super::tables::Path;
 use super::{Binder, Located, build, invalid};
 use crate::catalog::did_you_mean;
 use crate::error::{EngineResult, Error, Result};
 use crate::semantics::{cast, is_free_scale, type_name, type_of};
 
+const LONGEST_CHAIN: usize = 500;
+
 pub(super) struct Cte {
     name: String,
     relation: Relation,
-    /// How many relations each use adds to the statement.
-    size: usize,
+    /// What each use adds to the statement.
+    size: Size,
+    /// The length of the longest chain of CTEs, each using the one before, that ends in this one.
+    chain: usize,
     uses: usize,
     /// Why it cannot be used twice.
     single_use: Option<&'static str>,
@@ -40,23 +45,30 @@ impl Binder<'_> {
             if self.ctes[level..].iter().any(|earlier| earlier.name == name) {
                 return invalid(format!("WITH defines {name} twice")).within(&cte.alias);
             }
-            let before = self.relations;
+            let (before, outer_chain) = (self.growth.placed, std::mem::take(&mut self.growth.cte_chain));
             let relation = match with.is_some_and(|with| with.recursive) {
                 true => self.recursive(cte, level),
                 false => self.query(&cte.query),
             };
             let Relation { mut plan, entries } = relation.within(&cte.alias)?.aliased(Some(&cte.alias))?;
+            let size = std::mem::replace(&mut self.growth.placed, before).since(before);
+            let chain = 1 + std::mem::replace(&mut self.growth.cte_chain, outer_chain);
+            if chain > LONGEST_CHAIN {
+                return self.too_large(LONGEST_CHAIN, "CTEs that each use the one before").within(&cte.alias);
+            }
+            // Grouping sets and subqueries copy what they are over.
+            self.check_plans([&plan]).within(&cte.alias)?;
             let mut single_use = None;
             if outer_references(&plan).is_empty() && !reads_work_table(&plan) {
                 plan = share(plan, &mut self.names);
             } else if !has_one_answer(&plan) {
                 single_use = Some("has several valid answers for each row of the enclosing query");
             }
-            let size = self.relations - before;
             self.ctes.push(Cte {
                 name,
                 relation: Relation { plan, entries },
                 size,
+                chain,
                 uses: 0,
                 single_use,
                 level,
@@ -98,7 +110,11 @@ impl Binder<'_> {
             return invalid(format!("{name} can be used only once here: it {reason}"));
         }
         let (Relation { plan, mut entries }, size) = (cte.relation.clone(), cte.size);
-        self.count_relations(size)?;
+        self.growth.cte_chain = self.growth.cte_chain.max(cte.chain);
+        match cte.uses {
+            1 => self.growth.placed.add(size),
+            _ => self.grow(size)?,
+        }
         let mut exprs = Vec::new();
         for entry in &mut entries {
             let old = std::mem::replace(&mut entry.column, self.names.column(&entry.name));
@@ -134,7 +150,15 @@ impl Binder<'_> {
         let entries: Vec<_> = entries.map(|(entry, column)| Entry { column, ..entry.clone() }).collect();
         let (name, relation) =
             (cte.alias.name.value.clone(), Relation { plan: scan, entries: entries.clone() });
-        self.ctes.push(Cte { name, relation, size: 1, uses: 0, single_use: Some("is being defined"), level });
+        self.ctes.push(Cte {
+            name,
+            relation,
+            size: Size::RELATION,
+            chain: 0,
+            uses: 0,
+            single_use: Some("is being defined"),
+            level,
+        });
         let step = self.body(right)?;
         let is_recursive = self.ctes.last().is_some_and(|own| own.uses > 0);
         self.ctes.truncate(in_sight);

@@ -42,7 +42,7 @@ pub(crate) async fn check_function(catalog: &Catalog, name: &str, function: &Fun
     let paths = tables.named_in(catalog, &*function.body);
     tables.look_up(catalog, paths).await;
     let mut checker = NameChecker { name, function, tables: &tables, depth: 0 };
-    function.body.visit(&mut checker).break_value().map_or(Ok(()), Err)?;
+    tables.room().run(|| function.body.visit(&mut checker)).break_value().map_or(Ok(()), Err)?;
     let declared = |declared| data_type(declared, &DataType::Null);
     function.returns.as_ref().map(declared).transpose()?;
     let types =
@@ -51,16 +51,18 @@ pub(crate) async fn check_function(catalog: &Catalog, name: &str, function: &Fun
         return Ok(());
     };
     loop {
-        let mut binder = Binder::new(&tables, &[]);
-        let unknown = |data_type: &DataType| {
-            let field = Arc::new(Field::new("argument", data_type.clone(), true));
-            Expr::OuterReferenceColumn(field, binder.names.column("argument"))
+        let attempt = || {
+            let mut binder = Binder::new(&tables, &[]);
+            let unknown = |data_type: &DataType| {
+                let field = Arc::new(Field::new("argument", data_type.clone(), true));
+                Expr::OuterReferenceColumn(field, binder.names.column("argument"))
+            };
+            let values = types.iter().map(unknown).collect();
+            (binder.inline(name, function, values, &Relation::one_row()).map(drop), binder.missing_table)
         };
-        let values = types.iter().map(unknown).collect();
-        let bound = binder.inline(name, function, values, &Relation::one_row());
-        match binder.missing_table {
-            Some(path) => tables.look_up(catalog, vec![path]).await,
-            None => return bound.map(drop),
+        match tables.room().run(attempt) {
+            (_, Some(path)) => tables.look_up(catalog, vec![path]).await,
+            (bound, None) => return bound,
         }
     }
 }

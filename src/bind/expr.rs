@@ -9,13 +9,18 @@ use datafusion::logical_expr::{Expr, Operator, lit};
 use datafusion::sql::planner::{PlannerContext, SqlToRel};
 use ladle_grammar::ast::{self, BinaryOperator, Ident, UnaryOperator, Value, VisitMut, VisitorMut};
 
+use super::call::coerce_call;
 use super::exprs::{all_of, any_of};
 use super::items::{Item, find_item};
 use super::scope::Relation;
+use super::size::Size;
 use super::state::Functions;
 use super::{Binder, Located, build, invalid};
 use crate::error::{EngineResult, Error, Result};
-use crate::semantics::{self, binary, coerce, field_of, type_of};
+use crate::semantics::{self, binary, coerce, type_of};
+
+/// Longer rows are compared by halves, since a chain is as deep as it is long.
+const LONGEST_CHAINED_ROW: usize = 16;
 
 /// Where an expression stands, which decides what it may hold.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -88,9 +93,9 @@ impl Binder<'_> {
         semantics::condition(self.expr(expr, context)?).within(expr)
     }
 
-    #[recursive::recursive]
     pub(super) fn expr(&mut self, expr: &ast::Expr, context: Context) -> Result<Expr> {
-        self.node(expr, context).within(expr)
+        self.grow(Size::of_node(expr))?;
+        self.tables.room().run(|| self.node(expr, context).within(expr))
     }
 
     pub(super) fn exprs(&mut self, exprs: &[ast::Expr], context: Context) -> Result<Vec<Expr>> {
@@ -174,7 +179,7 @@ impl Binder<'_> {
         if qualifier.is_empty()
             && let Some(item) = find_item(context.items, &name.value)?
         {
-            return item.used_in(context.clause);
+            return self.use_item(item, context.clause);
         }
         let is_shadowed = !qualifier.is_empty() && !context.from.within(qualifier).is_empty();
         let found = match self.outer_column(qualifier, &name.value)? {
@@ -220,8 +225,8 @@ impl Binder<'_> {
     ) -> Result<Expr> {
         match (left, right) {
             (ast::Expr::Tuple(left), ast::Expr::Tuple(right)) => {
-                let left = self.copyable(left, context)?;
-                compare_rows(&left, op, self.copyable(right, context)?)
+                let left = self.copyable(left, 1, context)?;
+                compare_rows(&left, op, &self.copyable(right, 1, context)?)
             }
             _ if op.is_logic_operator() => {
                 binary(self.condition(left, context)?, op, self.condition(right, context)?)
@@ -230,8 +235,9 @@ impl Binder<'_> {
         }
     }
 
-    fn copyable(&mut self, values: &[ast::Expr], context: Context) -> Result<Vec<Expr>> {
-        self.exprs(values, context)?.into_iter().map(|value| self.once(value)).collect()
+    fn copyable(&mut self, values: &[ast::Expr], copies: usize, context: Context) -> Result<Vec<Expr>> {
+        let values = self.exprs(values, context)?.into_iter();
+        values.map(|value| self.count_copies(&value, copies).and_then(|()| self.once(value))).collect()
     }
 
     fn between(
@@ -242,6 +248,7 @@ impl Binder<'_> {
         context: Context,
     ) -> Result<Expr> {
         let operand = self.expr(operand, context)?;
+        self.count_copies(&operand, 1)?;
         let operand = self.once(operand)?;
         let above = binary(operand.clone(), Operator::GtEq, self.expr(low, context)?)?;
         Ok(above.and(binary(operand, Operator::LtEq, self.expr(high, context)?)?))
@@ -251,9 +258,9 @@ impl Binder<'_> {
         let ast::Expr::Tuple(row) = operand else {
             return coerce(self.expr(operand, context)?.in_list(self.exprs(list, context)?, false));
         };
-        let row = self.copyable(row, context)?;
+        let row = self.copyable(row, list.len().saturating_sub(1), context)?;
         let matches = list.iter().map(|other| match other {
-            ast::Expr::Tuple(other) => compare_rows(&row, Operator::Eq, self.exprs(other, context)?),
+            ast::Expr::Tuple(other) => compare_rows(&row, Operator::Eq, &self.exprs(other, context)?),
             _ => invalid("a row of values can only be compared with another"),
         });
         Ok(any_of(matches.collect::<Result<_>>()?).unwrap_or(lit(false)))
@@ -276,23 +283,27 @@ impl Binder<'_> {
     /// Leaves one node's syntax, such as LIKE, EXTRACT or an interval, to DataFusion's planner, with a
     /// column in the place of each operand.
     fn delegate(&mut self, expr: &ast::Expr, context: Context) -> Result<Expr> {
-        let mut outline = expr.clone();
-        let mut operands = Operands { depth: 0, taken: Vec::new() };
-        if !matches!(expr, ast::Expr::Interval(_)) {
-            let _ = outline.visit(&mut operands);
-        }
-        let operands = self.exprs(&operands.taken, context)?;
+        let (outline, operands) = match expr {
+            // A long chain of `||` would be copied at each level.
+            ast::Expr::BinaryOp { left, op, right } => {
+                let operands = vec![self.expr(left, context)?, self.expr(right, context)?];
+                let (left, right) = (Box::new(operand_column(0)), Box::new(operand_column(1)));
+                (ast::Expr::BinaryOp { left, op: op.clone(), right }, operands)
+            }
+            ast::Expr::Interval(_) => (expr.clone(), Vec::new()),
+            _ => {
+                let (mut outline, mut operands) = (expr.clone(), Operands { depth: 0, taken: Vec::new() });
+                let _ = outline.visit(&mut operands);
+                (outline, self.exprs(&operands.taken, context)?)
+            }
+        };
         let fields = operands.iter().enumerate().map(|(index, operand)| {
-            Ok(build::field(
-                &Column::new_unqualified(index.to_string()),
-                type_of(operand)?,
-                field_of(operand)?.is_nullable(),
-            ))
+            Ok(build::field(&Column::new_unqualified(index.to_string()), type_of(operand)?, true))
         });
         let planned = by_engine(outline, &*build::schema(fields.collect::<Result<Vec<_>>>()?)?)?;
         let operand = |column: &Column| operands.get(column.name.parse::<usize>().ok()?).cloned();
         let bound = planned.transform_up(|part| {
-            let settled = part.try_as_col().and_then(operand).map_or_else(|| coerce(part), Ok);
+            let settled = part.try_as_col().and_then(operand).map_or_else(|| coerce_call(part), Ok);
             settled.map(Transformed::yes).map_err(Error::into_engine)
         });
         Ok(bound.lift()?.data)
@@ -310,6 +321,10 @@ pub(super) fn by_engine(expr: ast::Expr, schema: &DFSchema) -> Result<Expr> {
     })
 }
 
+fn operand_column(position: usize) -> ast::Expr {
+    ast::Expr::Identifier(Ident::new(position.to_string()))
+}
+
 /// Takes the direct operands out of a node.
 struct Operands {
     depth: usize,
@@ -321,8 +336,7 @@ impl VisitorMut for Operands {
 
     fn pre_visit_expr(&mut self, expr: &mut ast::Expr) -> ControlFlow<()> {
         if self.depth > 0 {
-            let column = ast::Expr::Identifier(Ident::new(self.taken.len().to_string()));
-            self.taken.push(std::mem::replace(expr, column));
+            self.taken.push(std::mem::replace(expr, operand_column(self.taken.len())));
         }
         self.depth += 1;
         ControlFlow::Continue(())
@@ -349,12 +363,12 @@ fn operator(op: &BinaryOperator) -> Option<Operator> {
 }
 
 /// The first pair of values that differs decides an order.
-fn compare_rows(left: &[Expr], op: Operator, right: Vec<Expr>) -> Result<Expr> {
+fn compare_rows(left: &[Expr], op: Operator, right: &[Expr]) -> Result<Expr> {
     if left.len() != right.len() {
         return invalid(format!("cannot compare rows of {} and {} values", left.len(), right.len()));
     }
     let pairs = |op| {
-        left.iter().zip(&right).map(|(a, b)| binary(a.clone(), op, b.clone())).collect::<Result<Vec<_>>>()
+        left.iter().zip(right).map(|(a, b)| binary(a.clone(), op, b.clone())).collect::<Result<Vec<_>>>()
     };
     let compared = match op {
         Operator::Eq | Operator::IsNotDistinctFrom => all_of(pairs(op)?),
@@ -362,6 +376,12 @@ fn compare_rows(left: &[Expr], op: Operator, right: Vec<Expr>) -> Result<Expr> {
         Operator::Lt | Operator::LtEq | Operator::Gt | Operator::GtEq => {
             let strict =
                 if matches!(op, Operator::Lt | Operator::LtEq) { Operator::Lt } else { Operator::Gt };
+            if left.len() > LONGEST_CHAINED_ROW {
+                let ((a, later_a), (b, later_b)) =
+                    (left.split_at(left.len() / 2), right.split_at(left.len() / 2));
+                let later = compare_rows(a, Operator::Eq, b)?.and(compare_rows(later_a, op, later_b)?);
+                return Ok(compare_rows(a, strict, b)?.or(later));
+            }
             let earlier = pairs(strict)?.into_iter().zip(pairs(Operator::Eq)?).rev().skip(1);
             pairs(op)?
                 .pop()

@@ -18,19 +18,16 @@ use super::expr::{Clause, Context};
 use super::exprs::{named, typed};
 use super::nodes::SourceTable;
 use super::scope::{Entry, Relation, called};
+use super::size::{Size, check_joined};
 use super::tables::{Found, idents, path};
 use super::{Binder, Located, invalid};
 use crate::catalog::{Source, View, did_you_mean};
 use crate::error::{EngineResult, Error, Result};
 use crate::semantics::{self, Meeting, type_name, type_of, unify};
 
-const MOST_JOINED: usize = 256;
-
 impl Binder<'_> {
     pub(super) fn from(&mut self, items: &[ast::TableWithJoins]) -> Result<Relation> {
-        if items.iter().map(|item| 1 + item.joins.len()).sum::<usize>() > MOST_JOINED {
-            return invalid(format!("FROM joins more than {MOST_JOINED} tables"));
-        }
+        check_joined(items)?;
         let mut joined: Option<Relation> = None;
         for item in items {
             let right = self.joins(item, &joined.iter().collect::<Vec<_>>())?;
@@ -94,6 +91,7 @@ impl Binder<'_> {
         if is_swapped && super::subquery::refers_to(&first, second.schema()) {
             return invalid("a RIGHT JOIN cannot be LATERAL");
         }
+        let is_lateral = super::subquery::refers_to(&second, first.schema());
         let mut plan = if *kind == JoinKind::Inner {
             let pairs = dependent_join(first, kind, second, Vec::new(), &mut self.names)?;
             self.restrict(pairs, on)?
@@ -102,6 +100,9 @@ impl Binder<'_> {
             let on = on.collect::<Result<_>>()?;
             dependent_join(first, kind, second, on, &mut self.names)?
         };
+        if is_lateral {
+            self.check_plans([&plan])?;
+        }
         if matches!(kind, JoinKind::Semi | JoinKind::Anti) {
             entries.retain(|entry| plan.schema().has_column(&entry.column));
             return Ok(Relation { plan, entries });
@@ -144,6 +145,7 @@ impl Binder<'_> {
             }
             TableFactor::Derived { subquery, alias, .. } => self.query(subquery)?.aliased(alias.as_ref()),
             TableFactor::NestedJoin { table_with_joins, alias } => {
+                check_joined(std::slice::from_ref(table_with_joins))?;
                 self.joins(table_with_joins, before)?.aliased(alias.as_ref())
             }
             TableFactor::Table {
@@ -172,7 +174,7 @@ impl Binder<'_> {
     }
 
     fn named_table(&mut self, name: &ObjectName, alias: Option<&TableAlias>) -> Result<Relation> {
-        self.count_relations(1)?;
+        self.grow(Size::RELATION)?;
         let path = path(name);
         if let [(name, _)] = &path[..]
             && let Some(cte) = self.use_cte(name)?
@@ -193,6 +195,7 @@ impl Binder<'_> {
     }
 
     fn scan(&mut self, source: &Arc<Source>, table: &Arc<Table>, label: &str) -> Result<Relation> {
+        self.grow(Size::of_columns(table.columns.len()))?;
         let qualifier = self.names.table(label);
         let path = [Some(&source.name), table.name.schema.as_ref(), Some(&table.name.table)];
         let path: Arc<[String]> = path.into_iter().flatten().cloned().collect();
@@ -240,7 +243,11 @@ impl Binder<'_> {
         self.views.pop();
         self.inlining.call = call;
         (self.ctes, self.outer, self.view_position) = around;
-        relation.map_err(|error| Error::new(error.kind(), format!("in view {}: {error}", view.name)))
+        // Too much growth is blamed on the outermost view.
+        relation.map_err(|error| match self.views.is_empty() || !self.growth.is_excessive {
+            true => Error::new(error.kind(), format!("in view {}: {error}", view.name)),
+            false => Error::new(error.kind(), error),
+        })
     }
 
     fn series(

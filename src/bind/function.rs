@@ -8,7 +8,6 @@ use std::mem::take;
 use std::sync::Arc;
 
 use arrow::datatypes::DataType;
-use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{DFSchema, DFSchemaRef};
 use datafusion::logical_expr::Expr;
 use ladle_grammar::Function;
@@ -18,6 +17,7 @@ use super::cast::data_type;
 use super::expr::{Clause, Context};
 use super::exprs::contains;
 use super::scope::{Relation, same_name};
+use super::size::measure;
 use super::subquery::has_pending;
 use super::tables::Callee;
 use super::{Binder, invalid};
@@ -29,7 +29,8 @@ use crate::semantics::{self, type_name, type_of};
 const MOST_INLINED_PARTS: usize = 100_000;
 const MOST_NESTED_CALLS: usize = 32;
 /// Whatever clones, compares or drops an expression recurses.
-const MOST_LEVELS: usize = 256;
+pub(super) const MOST_LEVELS: usize = 256;
+const TOO_LARGE: &str = "the statement is too large once its functions are expanded: the limit is";
 
 /// The state of inlining in one statement.
 #[derive(Default)]
@@ -186,13 +187,16 @@ impl Binder<'_> {
         self.inlining.parts =
             if levels > MOST_LEVELS { usize::MAX } else { self.inlining.parts.saturating_add(parts) };
         if self.is_overgrown() {
-            return invalid("the statement is too large once its functions are expanded");
+            return invalid(match levels > MOST_LEVELS {
+                true => format!("{TOO_LARGE} {MOST_LEVELS} levels"),
+                false => format!("{TOO_LARGE} {MOST_INLINED_PARTS} parts"),
+            });
         }
         Ok(())
     }
 
     fn is_overgrown(&self) -> bool {
-        self.inlining.parts > MOST_INLINED_PARTS
+        self.inlining.parts > MOST_INLINED_PARTS || self.growth.is_excessive
     }
 }
 
@@ -238,16 +242,4 @@ fn is_passable(value: &Expr, own: &DataType, declared: &DataType) -> bool {
         _ if declared.is_binary() => own.is_binary(),
         _ => std::mem::discriminant(own) == std::mem::discriminant(declared),
     }
-}
-
-/// The parts of an expression, and its levels.
-#[recursive::recursive]
-fn measure(expr: &Expr) -> (usize, usize) {
-    let (mut parts, mut levels) = (1, 1);
-    let _ = expr.apply_children(|operand| {
-        let below = measure(operand);
-        (parts, levels) = (parts + below.0, levels.max(below.1 + 1));
-        Ok(TreeNodeRecursion::Continue)
-    });
-    (parts, levels)
 }

@@ -14,6 +14,7 @@ use super::items::{Item, find_item, has_aggregate};
 use super::repeatable::share;
 use super::scope::Entry;
 use super::select::Outputs;
+use super::size::check_columns;
 use super::{Binder, Located, build, invalid};
 use crate::catalog::quote_if_needed;
 use crate::error::{EngineResult, Result};
@@ -34,8 +35,9 @@ impl Groups {
         Self(vec![keys.into_iter().collect()])
     }
 
-    fn rollup(parts: &[Vec<Expr>]) -> Self {
-        Self((0..=parts.len()).rev().map(|length| parts[..length].concat()).collect())
+    fn rollup(parts: &[Vec<Expr>]) -> Result<Self> {
+        check_sets(parts.len() + 1)?;
+        Ok(Self((0..=parts.len()).rev().map(|length| parts[..length].concat()).collect()))
     }
 
     fn cube(parts: Vec<Vec<Expr>>) -> Result<Self> {
@@ -43,12 +45,17 @@ impl Groups {
     }
 
     fn times(self, other: &Self) -> Result<Self> {
-        if self.0.len() * other.0.len() > MOST_SETS {
-            return invalid(format!("GROUP BY makes more than {MOST_SETS} grouping sets"));
-        }
+        check_sets(self.0.len() * other.0.len())?;
         Ok(Self(
             self.0.iter().flat_map(|own| other.0.iter().map(|added| [&own[..], added].concat())).collect(),
         ))
+    }
+}
+
+fn check_sets(count: usize) -> Result<()> {
+    match count {
+        ..=MOST_SETS => Ok(()),
+        _ => invalid(format!("GROUP BY makes more than {MOST_SETS} grouping sets")),
     }
 }
 
@@ -80,7 +87,9 @@ impl Binder<'_> {
             GroupByExpr::All(_) => return invalid("GROUP BY ALL takes no modifier"),
             GroupByExpr::Expressions(written, modifiers) => (written, modifiers),
         };
+        check_columns("GROUP BY", written.len())?;
         let mut keys = |keys: &[ast::Expr]| -> Result<Vec<Expr>> {
+            check_columns("GROUP BY", keys.len())?;
             keys.iter().map(|key| self.key(key, context.items, context, true)).collect()
         };
         let mut groups = Groups::total();
@@ -88,7 +97,7 @@ impl Binder<'_> {
             let mut parts =
                 |parts: &[Vec<ast::Expr>]| parts.iter().map(|part| keys(part)).collect::<Result<Vec<_>>>();
             let sets = match key {
-                ast::Expr::Rollup(list) => Groups::rollup(&parts(list)?),
+                ast::Expr::Rollup(list) => Groups::rollup(&parts(list)?).within(key)?,
                 ast::Expr::Cube(list) => Groups::cube(parts(list)?).within(key)?,
                 ast::Expr::GroupingSets(list) => Groups(parts(list)?),
                 ast::Expr::Tuple(list) => Groups::of(keys(list)?),
@@ -99,9 +108,7 @@ impl Binder<'_> {
         let singly = |keys: &[Expr]| keys.iter().map(|key| vec![key.clone()]).collect::<Vec<_>>();
         match (&modifiers[..], &groups.0[..]) {
             ([], _) => Ok((!written.is_empty()).then_some(groups)),
-            ([GroupByWithModifier::Rollup], [keys]) => {
-                Groups::total().times(&Groups::rollup(&singly(keys))).map(Some)
-            }
+            ([GroupByWithModifier::Rollup], [keys]) => Groups::rollup(&singly(keys)).map(Some),
             ([GroupByWithModifier::Cube], [keys]) => Groups::cube(singly(keys)).map(Some),
             _ => invalid("this GROUP BY modifier is not supported").within(group_by),
         }
@@ -159,6 +166,7 @@ impl Binder<'_> {
         };
         let (keys, calls) = (define(&regrouper.keys)?, define(&regrouper.calls)?);
         if sets.len() > 1 {
+            self.check_plans(std::iter::repeat_n(&plan, sets.len()))?;
             plan = share(plan, &mut self.names);
         }
         let mut branches = Vec::new();

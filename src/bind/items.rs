@@ -13,6 +13,7 @@ use super::call::sort_key;
 use super::expr::{Clause, Context};
 use super::exprs::contains;
 use super::scope::{Relation, called, spell};
+use super::size::{Size, check_columns};
 use super::tables::idents;
 use super::{Binder, Located, invalid, position};
 use crate::error::{Position, Result};
@@ -77,8 +78,15 @@ impl Binder<'_> {
                 }
                 _ => return invalid("this kind of item is not supported in the select list").within(item),
             }
+            check_columns("the select list", items.len()).within(item)?;
         }
+        self.grow(Size::of_columns(items.len()))?;
         Ok(items)
+    }
+
+    pub(super) fn use_item(&mut self, item: &Item, clause: Clause) -> Result<Expr> {
+        self.count_copies(&item.value, 1)?;
+        item.used_in(clause)
     }
 
     fn item(&mut self, expr: &ast::Expr, alias: Option<&Ident>, context: Context) -> Result<Item> {
@@ -155,6 +163,7 @@ impl Binder<'_> {
     ) -> Result<Vec<SortExpr>> {
         match order.map(|order| &order.kind) {
             Some(OrderByKind::Expressions(keys)) => {
+                check_columns("ORDER BY", keys.len())?;
                 let bind = |key: &ast::OrderByExpr| {
                     Ok(sort_key(self.key(&key.expr, items, context, prefers_input)?, key.options))
                 };
@@ -179,7 +188,7 @@ impl Binder<'_> {
             && !prefers_input
             && let Some(item) = find_item(items, &name.value).within(key)?
         {
-            return item.used_in(context.clause).within(key);
+            return self.use_item(item, context.clause).within(key);
         }
         let value = self.expr(key, context)?;
         let is_number =
@@ -187,7 +196,7 @@ impl Binder<'_> {
         match value {
             Expr::Literal(ScalarValue::Int64(Some(number)), _) if is_number => {
                 match usize::try_from(number - 1).ok().and_then(|index| items.get(index)) {
-                    Some(item) => item.used_in(context.clause),
+                    Some(item) => self.use_item(item, context.clause),
                     None => invalid(format!("there is no result column {number}")),
                 }
                 .within(key)

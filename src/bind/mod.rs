@@ -27,6 +27,7 @@ mod query;
 mod repeatable;
 mod scope;
 mod select;
+mod size;
 mod state;
 mod subquery;
 mod subquery_joins;
@@ -56,15 +57,13 @@ pub(crate) use tables::Survey;
 use crate::catalog::{Catalog, Source};
 use crate::error::{EngineResult, Error, Position, Result};
 use crate::semantics;
+use crate::stack::{Room, Roomy};
 use passes::{SharedUses, Simplifier};
 use scope::Relation;
 use tables::Tables;
 
 /// Set to `true` on a result field whose trailing zeros mean nothing.
 pub(crate) const FREE_SCALE: &str = "ladle.free_scale";
-
-/// CTEs and views that use each other twice double a statement at each level.
-const MOST_RELATIONS: usize = 20_000;
 
 /// Runs the subqueries whose values the rest of a statement is planned with.
 #[async_trait]
@@ -73,9 +72,8 @@ pub(crate) trait Evaluator: Send + Sync {
 }
 
 pub(crate) struct BoundQuery {
-    plan: LogicalPlan,
+    plans: Roomy<(LogicalPlan, Vec<deferred::Deferred>)>,
     schema: SchemaRef,
-    deferred: Vec<deferred::Deferred>,
     /// The source of each table that it names.
     pub sources: Vec<Arc<Source>>,
 }
@@ -99,18 +97,20 @@ pub(crate) async fn bind(catalog: &Catalog, query: &Query, parameters: &[Value])
     let mut names = tables.named_in(catalog, query.ast());
     loop {
         tables.look_up(catalog, names).await;
-        let mut binder = Binder::new(&tables, parameters);
-        let bound = binder.statement(query.ast());
-        match binder.missing_table {
-            Some(name) => names = vec![name],
+        let attempt = || {
+            let mut binder = Binder::new(&tables, parameters);
+            (binder.statement(query.ast()), binder.missing_table)
+        };
+        match tables.room().run(attempt) {
+            (_, Some(name)) => names = vec![name],
             // A column that is missing may have been added since its table was described.
-            None if bound.is_err() => {
+            (bound @ Err(_), None) => {
                 names = tables.forget_altered().await;
                 if names.is_empty() {
                     return bound;
                 }
             }
-            None => return bound,
+            (bound, None) => return bound,
         }
     }
 }
@@ -121,16 +121,21 @@ impl BoundQuery {
         Arc::clone(&self.schema)
     }
 
+    /// The stack that it takes to optimize, plan and run it.
+    pub fn room(&self) -> Room {
+        self.plans.room()
+    }
+
     pub async fn optimize(self, evaluator: &dyn Evaluator) -> Result<Optimized> {
-        let deferred = deferred::needed_by(&self.plan, self.deferred);
-        let plans: Vec<_> =
-            deferred.iter().filter_map(deferred::Deferred::plan).chain([&self.plan]).collect();
+        let (plan, deferred) = self.plans.into_inner();
+        let deferred = deferred::needed_by(&plan, deferred);
+        let plans: Vec<_> = deferred.iter().filter_map(deferred::Deferred::plan).chain([&plan]).collect();
         let mut shared = SharedUses::of(&plans)?;
         let mut simplifier = Simplifier::new();
         for value in deferred {
             value.evaluate(&mut simplifier, &mut shared, evaluator).await?;
         }
-        let plan = passes::optimize(self.plan, &simplifier, &mut shared)?;
+        let plan = passes::optimize(plan, &simplifier, &mut shared)?;
         Ok(Optimized { plan, schema: self.schema, state: Arc::clone(state::state()) })
     }
 }
@@ -142,7 +147,7 @@ struct Binder<'a> {
     names: build::Names,
     /// A table that was taken for a CTE and not looked up. Binding starts again once it is.
     missing_table: Option<tables::Path>,
-    relations: usize,
+    growth: size::Growth,
 
     /// The CTEs and the enclosing queries in sight, innermost last.
     ctes: Vec<cte::Cte>,
@@ -167,7 +172,7 @@ impl<'a> Binder<'a> {
             parameters,
             names: build::Names::default(),
             missing_table: None,
-            relations: 0,
+            growth: size::Growth::default(),
             ctes: Vec::new(),
             outer: Vec::new(),
             views: Vec::new(),
@@ -194,20 +199,11 @@ impl<'a> Binder<'a> {
             exprs.push(exprs::named(Expr::Column(entry.column), &self.names.column(&entry.name)));
         }
         let schema = Arc::new(Schema::new(fields));
-        Ok(BoundQuery {
-            plan: build::project(plan, exprs)?,
-            schema,
-            deferred: std::mem::take(&mut self.deferred),
-            sources: self.tables.sources(),
-        })
-    }
-
-    fn count_relations(&mut self, added: usize) -> Result<()> {
-        self.relations += added;
-        match self.relations {
-            ..=MOST_RELATIONS => Ok(()),
-            _ => Err(Error::invalid("the statement is too large once its views and CTEs are expanded")),
-        }
+        let (plan, deferred) = (build::project(plan, exprs)?, std::mem::take(&mut self.deferred));
+        let room = self.check_plans(deferred.iter().filter_map(deferred::Deferred::plan).chain([&plan]))?;
+        // A limit's expression is in no plan.
+        let room = room.max(Room::for_levels(0, self.tables.expression_levels()));
+        Ok(BoundQuery { plans: room.around((plan, deferred)), schema, sources: self.tables.sources() })
     }
 
     /// Where the statement's text has a node, or the view that holds it. A function's text has no place.

@@ -13,6 +13,7 @@ use ladle_adapters::{ReadAs, Table};
 use super::Percent;
 use crate::catalog::Source;
 use crate::error::{Error, Result};
+use crate::semantics::type_of;
 
 /// The source of a scan.
 pub(crate) struct SourceTable {
@@ -102,6 +103,11 @@ pub(super) enum DrawMethod {
 }
 
 impl Draw {
+    /// Whether it is a PERCENT, whose plan holds its input twice.
+    pub fn counts_its_input(&self) -> bool {
+        self.method != DrawMethod::Bernoulli && type_of(&self.size).is_ok_and(|own| own == Percent::TYPE)
+    }
+
     /// The node that this stands for, once its numbers are literals.
     pub fn settle(self) -> Result<LogicalPlan> {
         let Self { input, method, size, seed, order } = self;

@@ -9,15 +9,16 @@ use super::expr::{Clause, Context};
 use super::exprs::named;
 use super::items::Item;
 use super::scope::{Entry, Relation};
+use super::size::check_columns;
 use super::{Binder, Located, invalid};
 use crate::error::Result;
 use crate::semantics::{Meeting, cast, common_type, field_of, unify};
 
 impl Binder<'_> {
-    #[recursive::recursive]
     pub(super) fn query(&mut self, query: &ast::Query) -> Result<Relation> {
         let ctes_in_sight = self.ctes.len();
-        let bound = self.with(query.with.as_ref()).and_then(|()| self.ordered_body(query));
+        let bound =
+            self.tables.room().run(|| self.with(query.with.as_ref()).and_then(|()| self.ordered_body(query)));
         self.ctes.truncate(ctes_in_sight);
         bound
     }
@@ -35,8 +36,11 @@ impl Binder<'_> {
         Ok(Relation { plan: self.limited(body.plan, order, limit)?, entries: body.entries })
     }
 
-    #[recursive::recursive]
     pub(super) fn body(&mut self, body: &SetExpr) -> Result<Relation> {
+        self.tables.room().run(|| self.kind_of_body(body))
+    }
+
+    fn kind_of_body(&mut self, body: &SetExpr) -> Result<Relation> {
         match body {
             SetExpr::Select(select) => self.select(select, None, None),
             SetExpr::Query(query) => self.query(query),
@@ -131,6 +135,7 @@ impl Binder<'_> {
     fn values(&mut self, values: &ast::Values) -> Result<Relation> {
         let nothing = Relation::one_row();
         let width = values.rows.first().map_or(0, |row| row.len());
+        check_columns("VALUES", width)?;
         let mut by_column = vec![Vec::new(); width];
         for row in &values.rows {
             if row.len() != width || width == 0 {

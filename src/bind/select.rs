@@ -12,9 +12,13 @@ use super::group::{Grouping, Groups};
 use super::items::{Item, has_aggregate};
 use super::limit::Limit;
 use super::scope::{Entry, Relation};
-use super::{Binder, build};
+use super::size::Size;
+use super::{Binder, build, invalid};
 use crate::error::Result;
 use crate::semantics::field_of;
+
+/// Each can build on the one before.
+const MOST_WINDOWS: usize = 1_000;
 
 /// The expressions that later stages compute. Each stage restates them over its own result.
 pub(super) struct Outputs {
@@ -47,7 +51,10 @@ impl Binder<'_> {
         order_by: Option<&ast::OrderBy>,
         mut limit: Option<Limit>,
     ) -> Result<Relation> {
-        self.count_relations(1)?;
+        self.grow(Size::RELATION)?;
+        if select.named_window.len() > MOST_WINDOWS {
+            return invalid(format!("WINDOW defines too many windows: the limit is {MOST_WINDOWS}"));
+        }
         let mut from = self.from(&select.from)?;
         if let Some(condition) = &select.selection {
             let condition = self.condition(condition, Context::new(&from, Clause::Where))?;

@@ -224,6 +224,7 @@ impl Binder<'_> {
             let (kind, on) =
                 if is_negated { tests.anti_join(&inner) } else { (JoinKind::Semi, tests.holding()) };
             plan = dependent_join(plan, &kind, inner, on, &mut self.names)?;
+            self.check_plans([&plan])?;
         }
         build::filter(plan, rest)
     }
@@ -262,10 +263,15 @@ impl Binder<'_> {
                 let (elements, column) = self.unnest(outer, call.args.remove(0), &list_type)?;
                 (elements, column.into())
             }
-            Kind::Scalar { plan: inner, value } => self.join_scalar(outer, inner, value)?,
+            Kind::Scalar { plan: inner, value } => {
+                let (joined, value) = self.join_scalar(outer, inner, value)?;
+                self.check_plans([&joined])?;
+                (joined, value)
+            }
             Kind::Any { plan: inner, op, values } => {
                 let tests = Comparisons::new(call.args, op, values, &outer, &inner);
                 let (joined, truth) = self.join_any(outer, inner, &tests, only_truth)?;
+                self.check_plans([&joined])?;
                 *plan = joined;
                 return Ok(truth);
             }

@@ -9,10 +9,13 @@ use ladle_adapters::Table;
 use ladle_grammar::ast::{self, Ident, ObjectName, TableFactor, Visit, Visitor};
 use ladle_grammar::{Function, Query, Statement};
 
+use super::function::MOST_LEVELS;
 use super::scope::same_name;
+use super::size::Size;
 use crate::catalog::{Catalog, Definition, NamePart, Resolved, Source, View, parse_function};
 use crate::error::{Error, Result};
 use crate::function::ScalarFunction;
+use crate::stack::Room;
 
 /// The parts of a name, each with whether it was quoted.
 pub(super) type Path = Vec<(String, bool)>;
@@ -39,6 +42,9 @@ pub(super) struct Tables {
     /// Without a cast, no scan needs the raw values of its columns.
     pub has_casts: bool,
     is_refreshed: bool,
+    /// The size of the statement's text and that of each view and function, and their greatest depth.
+    pub written: Size,
+    depth: usize,
 }
 
 pub(super) fn idents(name: &ObjectName) -> Vec<&Ident> {
@@ -56,6 +62,8 @@ impl Tables {
         let (mut surveys, mut paths) = (vec![Survey::of(node)], Vec::new());
         while let Some(survey) = surveys.pop() {
             self.has_casts |= survey.has_casts;
+            self.written.add(survey.size);
+            self.depth = self.depth.max(survey.deepest);
             paths.extend(survey.tables);
             for call in survey.calls {
                 if !self.functions.contains_key(&call)
@@ -100,6 +108,16 @@ impl Tables {
         altered
     }
 
+    pub fn expression_levels(&self) -> usize {
+        self.depth + if self.functions.is_empty() { 0 } else { MOST_LEVELS }
+    }
+
+    /// The stack that any one step of binding takes.
+    pub fn room(&self) -> Room {
+        // Syntax trees have larger frames than bound expressions.
+        Room::for_levels(2 * self.written.relations, 2 * self.expression_levels()).for_one_level()
+    }
+
     pub async fn look_up(&mut self, catalog: &Catalog, mut paths: Vec<Path>) {
         while !paths.is_empty() {
             paths.retain(|path| !self.found.contains_key(path));
@@ -138,9 +156,23 @@ pub(crate) struct Survey {
     tables: Vec<Path>,
     ctes: Vec<String>,
     has_casts: bool,
+    size: Size,
+    depth: usize,
+    deepest: usize,
 }
 
 impl Survey {
+    fn descend(&mut self, size: Size) {
+        self.size.add(size);
+        self.depth += 1;
+        self.deepest = self.deepest.max(self.depth);
+    }
+
+    fn ascend(&mut self) -> ControlFlow<()> {
+        self.depth -= 1;
+        ControlFlow::Continue(())
+    }
+
     pub fn of(node: &impl Visit) -> Self {
         let mut survey = Self::default();
         let _ = node.visit(&mut survey);
@@ -162,10 +194,25 @@ impl Visitor for Survey {
     fn pre_visit_query(&mut self, query: &ast::Query) -> ControlFlow<()> {
         let ctes = query.with.iter().flat_map(|with| &with.cte_tables);
         self.ctes.extend(ctes.map(|cte| cte.alias.name.value.clone()));
+        self.descend(Size::RELATION);
+        self.deepest = self.deepest.max(self.depth + set_levels(&query.body));
         ControlFlow::Continue(())
     }
 
+    fn post_visit_query(&mut self, _: &ast::Query) -> ControlFlow<()> {
+        self.ascend()
+    }
+
+    fn post_visit_table_factor(&mut self, _: &TableFactor) -> ControlFlow<()> {
+        self.ascend()
+    }
+
+    fn post_visit_expr(&mut self, _: &ast::Expr) -> ControlFlow<()> {
+        self.ascend()
+    }
+
     fn pre_visit_table_factor(&mut self, factor: &TableFactor) -> ControlFlow<()> {
+        self.descend(Size::RELATION);
         if let TableFactor::Table { name, args: None, .. } = factor {
             self.tables.push(path(name));
         }
@@ -179,6 +226,18 @@ impl Visitor for Survey {
             self.calls.push(name.value.to_lowercase());
         }
         self.has_casts |= matches!(expr, ast::Expr::Cast { .. });
+        self.descend(Size::of_node(expr));
+        if let ast::Expr::CompoundFieldAccess { access_chain, .. } = expr {
+            self.deepest = self.deepest.max(self.depth + access_chain.len());
+        }
         ControlFlow::Continue(())
+    }
+}
+
+#[recursive::recursive]
+fn set_levels(body: &ast::SetExpr) -> usize {
+    match body {
+        ast::SetExpr::SetOperation { left, right, .. } => 1 + set_levels(left).max(set_levels(right)),
+        _ => 0,
     }
 }

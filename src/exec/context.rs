@@ -10,7 +10,6 @@ use datafusion::common::DFSchema;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::Expr;
 use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
-use datafusion::logical_expr::utils::conjunction;
 use datafusion::physical_expr::{PhysicalExpr, create_physical_expr};
 use tokio::sync::OnceCell;
 
@@ -22,9 +21,11 @@ use super::snapshot::Snapshot;
 use super::spool::Spool;
 use crate::catalog::Source;
 use crate::error::{EngineResult, Result};
+use crate::plan::exprs::conjunction;
 use crate::plan::{ColumnId, Columns, RowLimit, SharedId};
 use crate::report::Report;
 use crate::settings::Settings;
+use crate::stack::Room;
 
 /// The state of one statement, its subqueries included. Dropping it ends its snapshots.
 pub(crate) struct Statement {
@@ -69,6 +70,7 @@ pub(crate) struct Context {
     pub statement: Arc<Statement>,
     pub columns: Arc<Columns>,
     pub state: Arc<SessionState>,
+    pub room: Room,
 }
 
 impl Context {

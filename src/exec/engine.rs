@@ -11,7 +11,6 @@ use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{JoinConstraint, JoinType, NullEquality};
 use datafusion::datasource::provider_as_source;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{self as logical, Expr, LogicalPlan};
 use datafusion::physical_plan::execute_stream;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
@@ -23,6 +22,7 @@ use super::batches::assemble;
 use super::memory::{Reservation, lock};
 use super::{Batches, Context, Request, Task, budgeted, execute, memory_pool, relabel, select};
 use crate::error::{EngineResult, Error, Result};
+use crate::plan::exprs::conjunction;
 use crate::plan::{ColumnId, InputSlot, Join, JoinKind};
 use crate::semantics::{canonical, with_ordered_extremes};
 

@@ -15,6 +15,8 @@ use crate::plan::{Columns, Join, JoinKind, Node, Plan, PlanRef, Scan};
 /// its inputs are cheaper to move, or to count by key.
 const MAX_GROWTH: f64 = 3.0;
 const SMALL_JOIN: f64 = 10_000.0;
+/// Weighing every pair at each step would take minutes for hundreds of tables.
+const ENOUGH_PAIRS: usize = 128;
 
 pub(super) fn apply(optimizer: &mut Optimizer, plan: &PlanRef) -> PlanRef {
     if let Some(mut region) = Region::of(plan, optimizer.columns) {
@@ -66,7 +68,12 @@ fn fold_one_pair(region: &mut Region, allowed: fn(f64, f64) -> bool, columns: &C
     let sources: Vec<_> = region.leaves.iter().map(source_of).collect();
     let one_source = sources.iter().all(|source| *source == sources[0]);
     let mut candidates = Vec::new();
+    let is_product = region.columns_used().is_empty();
     for (j, right) in region.leaves.iter().enumerate() {
+        let is_useful = |pair: &Pair| pair.allowed && (is_product || !pair.join.keys.is_empty());
+        if candidates.len() >= ENOUGH_PAIRS && candidates.iter().any(is_useful) {
+            break;
+        }
         for (i, left) in region.leaves[..j]
             .iter()
             .enumerate()

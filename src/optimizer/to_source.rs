@@ -11,6 +11,8 @@ use ladle_adapters::{self as source, ArithmeticOp, CompareOp, Expr as SourceExpr
 use crate::plan::{ColumnId, Columns, Scan, exprs, values};
 use crate::semantics;
 
+const MOST_SUBJECT_PARTS: usize = 48;
+
 pub(super) fn expr(expr: &Expr, scan: &Scan, columns: &Columns) -> Option<SourceExpr> {
     Translator { scan, columns }.expr(expr)
 }
@@ -143,6 +145,12 @@ impl Translator<'_> {
     }
 
     fn case(&self, case: &Case, data_type: DataType) -> Option<SourceExpr> {
+        // Each branch gets a copy of the subject, so a CASE in the subject of a CASE would multiply.
+        if case.when_then_expr.len() > 1
+            && case.expr.as_ref().is_some_and(|subject| exprs::is_larger(subject, MOST_SUBJECT_PARTS))
+        {
+            return None;
+        }
         let branch = |(when, then): &(Box<Expr>, Box<Expr>)| {
             let condition = match &case.expr {
                 Some(subject) => self.compare(subject, CompareOp::Eq, when)?,

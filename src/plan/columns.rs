@@ -4,9 +4,12 @@ use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
 use datafusion::common::{Column, ExprSchema, internal_datafusion_err};
-use datafusion::logical_expr::{Expr, ExprSchemable};
+use datafusion::logical_expr::Expr;
 
 use super::exprs;
+
+/// A label spells out those of the columns that it uses, and so could double from one to the next.
+const LONGEST_LABEL: usize = 1000;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) struct ColumnId(pub u32);
@@ -50,7 +53,11 @@ impl Columns {
 
     /// A new column for the value of `expr`.
     pub fn define(&mut self, expr: Expr) -> (ColumnId, Expr) {
-        (self.add(self.show(&expr), self.type_of(&expr)), expr)
+        let mut label = self.show(&expr);
+        if label.len() > LONGEST_LABEL {
+            label.replace_range(label.floor_char_boundary(LONGEST_LABEL).., "...");
+        }
+        (self.add(label, self.type_of(&expr)), expr)
     }
 
     pub fn label(&self, id: ColumnId) -> &str {
@@ -64,7 +71,7 @@ impl Columns {
     /// The binder has checked every expression, so a failure cannot happen. It would give the NULL
     /// type, which no rule acts on and which fails the query when a batch does not match it.
     pub fn type_of(&self, expr: &Expr) -> DataType {
-        expr.get_type(self).unwrap_or(DataType::Null)
+        crate::semantics::type_in(expr, self).unwrap_or(DataType::Null)
     }
 
     pub fn schema(&self, ids: &[ColumnId]) -> SchemaRef {

@@ -30,6 +30,16 @@ pub(crate) fn is_larger(expr: &Expr, most_parts: usize) -> bool {
     over_limit.unwrap_or(true)
 }
 
+/// AND, from left to right. A chain is as deep as it is long, so a long one is halved.
+pub(crate) fn conjunction(conditions: impl IntoIterator<Item = Expr>) -> Option<Expr> {
+    let mut earlier: Vec<_> = conditions.into_iter().collect();
+    if earlier.len() <= 16 {
+        return earlier.into_iter().reduce(Expr::and);
+    }
+    let later = earlier.split_off(earlier.len() / 2);
+    Some(conjunction(earlier)?.and(conjunction(later)?))
+}
+
 /// Replaces columns by their definitions.
 pub(crate) fn substitute(expr: &Expr, definitions: &HashMap<ColumnId, Expr>) -> Expr {
     rewrite(expr, |part| definitions.get(&ColumnId::of(part)?).cloned())

@@ -39,6 +39,12 @@ pub(crate) fn as_arithmetic(expr: &Expr) -> Option<(&Expr, Operator, &Expr)> {
     }
 }
 
+/// The type of checked arithmetic, which does not depend on its operands.
+pub(super) fn checked_type(expr: &Expr) -> Option<&DataType> {
+    let Expr::ScalarFunction(call) = expr else { return None };
+    Some(&call.func.inner().downcast_ref::<Checked>()?.result)
+}
+
 /// The product of two integers, as a 64-bit integer.
 pub(crate) fn multiply(left: Expr, right: Expr) -> Expr {
     checked(left, Operator::Multiply, right, DataType::Int64)

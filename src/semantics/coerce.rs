@@ -2,7 +2,7 @@
 
 use arrow::datatypes::{DataType, TimeUnit};
 use datafusion::common::ScalarValue;
-use datafusion::common::tree_node::TreeNodeRewriter;
+use datafusion::common::tree_node::{TreeNode, TreeNodeRewriter};
 use datafusion::logical_expr::expr::{Case, InList, Like, ScalarFunction};
 use datafusion::logical_expr::{BinaryExpr, Expr, Operator, binary_expr, lit};
 use datafusion::optimizer::analyzer::type_coercion::TypeCoercionRewriter;
@@ -11,6 +11,7 @@ use super::arithmetic::arithmetic;
 use super::cast::cast;
 use super::float::with_canonical_result;
 use super::types::{Meeting, NO_COLUMNS, is_dated, read_text_literals, type_name, type_of, unify};
+use super::typing::with_shallow_operands;
 use crate::error::{EngineResult, Error, Result};
 
 const TIMESTAMP: DataType = DataType::Timestamp(TimeUnit::Microsecond, None);
@@ -103,7 +104,9 @@ fn both(values: Vec<Expr>) -> Result<(Expr, Expr)> {
 
 /// DataFusion's own coercion, with its result brought back to the types that sources are read as.
 fn engine_rules(expr: Expr) -> Result<Expr> {
-    let expr = TypeCoercionRewriter::new(&NO_COLUMNS).f_up(expr).lift()?.data;
+    let expr = with_shallow_operands(expr, |expr| {
+        Ok(TypeCoercionRewriter::new(&NO_COLUMNS).f_up(expr).lift()?.data)
+    })?;
     let usual = match type_of(&expr)? {
         DataType::Utf8View | DataType::LargeUtf8 => DataType::Utf8,
         DataType::BinaryView | DataType::LargeBinary => DataType::Binary,
@@ -144,12 +147,29 @@ fn case(choice: Case) -> Result<Expr> {
             let mut tests = unify([*operand].into_iter().chain(tests).collect(), Meeting::Comparison)?;
             (Some(Box::new(tests.remove(0))), tests)
         }
-        None => (None, tests.into_iter().map(condition).collect::<Result<_>>()?),
+        None => {
+            // DataFusion studies each WHEN several times to learn whether the result can be NULL, which
+            // multiplies where WHENs nest. It leaves those of `CASE TRUE WHEN ...` alone.
+            let are_nested = tests.iter().any(|test| has_nested_cases(test, 2));
+            (
+                are_nested.then(|| Box::new(lit(true))),
+                tests.into_iter().map(condition).collect::<Result<_>>()?,
+            )
+        }
     };
     results.extend(choice.else_expr.map(|otherwise| *otherwise));
     let mut results = unify(results, Meeting::Result)?.into_iter().map(Box::new);
     let branches = tests.into_iter().map(Box::new).zip(results.by_ref()).collect();
     Ok(Expr::Case(Case::new(operand, branches, results.next())))
+}
+
+/// Whether it holds this many CASEs, each in a WHEN of the one before.
+fn has_nested_cases(expr: &Expr, levels: usize) -> bool {
+    let starts_nest = |part: &Expr| match part {
+        Expr::Case(case) => case.when_then_expr.iter().any(|(test, _)| has_nested_cases(test, levels - 1)),
+        _ => false,
+    };
+    levels == 0 || expr.exists(|part| Ok(starts_nest(part))).unwrap_or(false)
 }
 
 /// Arrow's LIKE knows no other escape character.

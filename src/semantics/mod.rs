@@ -18,6 +18,7 @@ mod registered;
 mod seconds;
 mod sum;
 mod types;
+mod typing;
 
 pub(crate) use arithmetic::{as_arithmetic, multiply};
 pub(crate) use cast::{as_cast, as_strict_cast, cast, convert_scalar, try_cast};
@@ -30,3 +31,4 @@ pub(crate) use sum::sum_udaf;
 pub(crate) use types::{
     FREE_DECIMAL, Meeting, UTC, common_type, field_of, is_free_scale, is_lossless, type_name, type_of, unify,
 };
+pub(crate) use typing::type_in;

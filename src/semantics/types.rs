@@ -9,6 +9,7 @@ use datafusion::logical_expr::{Expr, ExprSchemable, lit};
 
 use super::cast::{cast, convert_scalar};
 use super::literal::number;
+use super::typing::type_in;
 use crate::error::{EngineResult, Error, Result};
 
 pub(crate) const UTC: &str = "+00:00";
@@ -20,11 +21,7 @@ pub(super) const FREE_SCALE: i16 = 30;
 pub(super) static NO_COLUMNS: LazyLock<DFSchema> = LazyLock::new(DFSchema::empty);
 
 pub(crate) fn type_of(expr: &Expr) -> Result<DataType> {
-    match expr {
-        // Spares a walk through a long chain of conditions.
-        Expr::BinaryExpr(binary) if binary.op.is_logic_operator() => Ok(DataType::Boolean),
-        _ => expr.get_type(&*NO_COLUMNS).lift(),
-    }
+    type_in(expr, &*NO_COLUMNS)
 }
 
 pub(crate) fn field_of(expr: &Expr) -> Result<FieldRef> {

@@ -1,5 +1,6 @@
 //! Ladle's integration tests, in one binary so that the engine is linked once. See docs/testing.md.
 
+mod awkward_text;
 mod bank;
 mod catalog;
 mod cli;
@@ -11,6 +12,7 @@ mod formats;
 mod functions;
 mod join_order;
 mod library;
+mod maximums;
 mod memory;
 mod overlap;
 mod ramj;

@@ -14,10 +14,11 @@ use crate::bind::build::{self, JoinKind};
 use crate::bind::exprs::{
     all_of, conjuncts, contains, is_never_true, is_within, size, substitute, truth, unaliased,
 };
+use crate::bind::size::{MOST_RESTATED_PARTS, measure};
 use crate::error::{EngineResult, Result};
 
-/// Substituting definitions level after level could otherwise double a condition each time.
-const MOST_PARTS: usize = 500;
+/// Beyond this, the copies of a long list in each branch of a union cost more than they save.
+const MOST_SPREAD_PARTS: usize = 10_000_000;
 
 /// `plan` with `conditions`, none of them volatile, applied to its rows.
 #[recursive::recursive]
@@ -60,8 +61,12 @@ pub(super) fn push_down(
             build::filter(build::window(push(node.input, below)?, node.window_expr)?, above)
         }
         LogicalPlan::Union(node) => {
-            let inputs = node.inputs.into_iter().map(|input| push(input, conditions.clone()));
-            build::union(inputs.collect::<Result<_>>()?, &node.schema.columns())
+            let mut room = MOST_SPREAD_PARTS / node.inputs.len();
+            let (below, above): (Vec<_>, Vec<_>) = conditions.into_iter().partition(|condition| {
+                room.checked_sub(measure(condition).0).map(|left| room = left).is_some()
+            });
+            let inputs = node.inputs.into_iter().map(|input| push(input, below.clone()));
+            build::filter(build::union(inputs.collect::<Result<_>>()?, &node.schema.columns())?, above)
         }
         LogicalPlan::Join(join) => match strengthen(join, &conditions)? {
             join if join.join_type == JoinType::Inner => {
@@ -105,7 +110,7 @@ fn restate(
     for condition in conditions {
         let is_defined = condition.column_refs().into_iter().all(|column| values.contains_key(column));
         match is_defined.then(|| substitute(condition.clone(), &values)).transpose()? {
-            Some(restated) if size(&restated) <= size(&condition).max(MOST_PARTS) => {
+            Some(restated) if size(&restated) <= size(&condition).max(MOST_RESTATED_PARTS) => {
                 below.extend(conjuncts(simplifier.expr(restated, input.schema())?));
             }
             _ => above.push(condition),

@@ -23,6 +23,9 @@ use rooting::Rooted;
 use shape::Shape;
 use weighing::{Weighed, Weigher};
 
+/// Every leaf is tried as the root, so the search grows with the fourth power of their number.
+const MAX_LEAVES: usize = 48;
+
 pub(super) struct Design {
     space: CellSpace,
     /// The inputs of the node, but for its first.
@@ -103,6 +106,7 @@ fn design_as(
     rows: f64,
 ) -> Option<Design> {
     let shapes = shape::of(optimizer, plan);
+    shapes.iter().all(|shape| shape.leaves.len() <= MAX_LEAVES).then_some(())?;
     let space = CellSpace { branches: Vec::new(), rows, draw_budget: 0.0, retry_exact: false };
     let mut design =
         Design { space, inputs: Vec::new(), cost: 0.0, exact_cost: 0.0, waste: 0.0, has_no_sieve: true };
