@@ -68,7 +68,7 @@ impl Piece {
 
     /// As [`read`](Self::read). Nothing here waits for a source, so this is where a cancellation gets its turn.
     pub async fn load(&self) -> Result<RecordBatch> {
-        tokio::task::coop::consume_budget().await;
+        crate::exec::yielding::pause().await;
         self.read()
     }
 }

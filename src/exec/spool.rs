@@ -79,7 +79,7 @@ impl Spool {
         let batches = try_fn_stream(|out| async move {
             while let Some(batch) = self.pop()? {
                 out.emit(batch).await;
-                tokio::task::coop::consume_budget().await;
+                crate::exec::yielding::pause().await;
             }
             Ok(())
         });
@@ -100,7 +100,7 @@ impl Spool {
         let batches = try_fn_stream(|out| async move {
             for batch in spool.batches() {
                 out.emit(batch?).await;
-                tokio::task::coop::consume_budget().await;
+                crate::exec::yielding::pause().await;
             }
             Ok(())
         });

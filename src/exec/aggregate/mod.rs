@@ -127,7 +127,7 @@ impl Aggregation {
                 let mut arguments: Vec<_> = self.calls.iter().map(|call| call.passing_over(rows)).collect();
                 arguments[position] = Arguments { values: keys.split_off(keys.len() - 1), filter: None };
                 self.groups.update(&or_one_group(keys, rows), &arguments)?;
-                tokio::task::coop::consume_budget().await;
+                crate::exec::yielding::pause().await;
             }
         }
         let results = self.groups.finish().map(move |batch| {

@@ -126,7 +126,7 @@ impl Pair<'_> {
                 matched[probe_rows.value(pair) as usize] = true;
                 block.matched[block_rows.value(pair) as usize] = true;
             }
-            tokio::task::coop::consume_budget().await;
+            crate::exec::yielding::pause().await;
         }
         Ok(())
     }

@@ -149,7 +149,7 @@ impl Dealer<'_> {
     async fn deal_all(mut self, mut input: Batches) -> Result<Partitions> {
         while let Some(batch) = input.try_next().await? {
             self.deal(batch)?;
-            tokio::task::coop::consume_budget().await;
+            crate::exec::yielding::pause().await;
         }
         self.finish()
     }

@@ -117,7 +117,7 @@ impl Ordered {
                 self.ends.pop();
             }
         }
-        tokio::task::coop::consume_budget().await;
+        crate::exec::yielding::pause().await;
         let places =
             self.entries[self.read..end].iter().map(|entry| (entry.batch as usize, entry.row as usize));
         let batch = gather(&self.batches, &places.collect::<Vec<_>>())?;

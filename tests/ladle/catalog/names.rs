@@ -61,11 +61,7 @@ async fn new_altered_and_dropped_tables_are_noticed() {
         fixture.run(source, "CREATE TABLE t (a int, b int); INSERT INTO t VALUES (1, 2)").await;
         assert_eq!(session.rows(&all).await, [["1", "2"]]);
 
-        // The statement that meets the change may fail, and the next has the new columns.
         fixture.run(source, "ALTER TABLE t DROP COLUMN a").await;
-        if let Ok(outcome) = session.try_outcome(&all).await {
-            assert_eq!(outcome.rows, [["2"]]);
-        }
         assert_eq!(session.rows(&all).await, [["2"]]);
 
         let refreshers = [format!("DESCRIBE {source}.t"), "SHOW TABLES".into(), format!("ANALYZE {source}")];
@@ -76,7 +72,6 @@ async fn new_altered_and_dropped_tables_are_noticed() {
         }
 
         fixture.run(source, "DROP TABLE t").await;
-        assert_has(&refusal(&mut session, &all).await, &[&format!("source {source}")]);
         assert_has(&refusal(&mut session, &all).await, &[&format!("source {source} has no table t")]);
     }
 }

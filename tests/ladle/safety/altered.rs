@@ -53,6 +53,20 @@ async fn the_first_query_after_a_change_has_the_new_columns() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_copy_writes_the_new_columns() {
+    let here = Workdir::new();
+    here.sqlite("s.db", TABLE);
+    let mut session =
+        engine_at(&format!("{}?max_connections=2", here.path("s.db").display())).await.session();
+    let copy = |name| format!("COPY (SELECT * FROM s.t) TO '{}' (FORMAT csv)", here.path(name).display());
+    session.rows(&copy("out.csv")).await;
+    here.sqlite("s.db", "ALTER TABLE t DROP COLUMN a");
+    session.rows(&copy("out.csv")).await;
+    assert_eq!(here.read("out.csv"), "b\n2\n");
+    refusal(&mut session, &copy("s.db")).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn all_sources_of_a_join_may_change_at_once() {
     let fixture = Fixture::new().await;
     fixture.run_on_all(TABLE).await;

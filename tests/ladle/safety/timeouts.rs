@@ -40,7 +40,7 @@ async fn it_is_written_as_in_postgres() {
 }
 
 /// Each would take hours, and none waits for a source.
-const COMPUTATIONS: [&str; 7] = [
+const COMPUTATIONS: [&str; 8] = [
     "SELECT count(*) FROM generate_series(1, 1000000000000000)",
     "SELECT count(*) FROM generate_series(1, 1000000000000000) g (n) WHERE n < 0",
     "SELECT sum(a.n + c.n) FROM generate_series(1, 20000) a (n), generate_series(1, 20000) b (n), \
@@ -49,6 +49,7 @@ const COMPUTATIONS: [&str; 7] = [
      WHERE md5((a.n + b.n)::text) = ''",
     "SELECT count(*) FROM generate_series(1, 200000) a (n) JOIN generate_series(1, 200000) b (n) \
      ON a.n / 1000000 = b.n / 1000000 AND md5((a.n + b.n)::text) = ''",
+    "SELECT n FROM generate_series(1, 1000000000000000) g (n) ORDER BY -n",
     "WITH RECURSIVE r (n) AS (SELECT 1 UNION ALL SELECT n FROM r) SELECT count(*) FROM r",
     "SELECT 1 LIMIT FIRST (SELECT count(*) FROM generate_series(1, 1000000000000000))",
 ];
