@@ -31,7 +31,7 @@ const CANCEL_ATTEMPTS: u32 = 7;
 pub(crate) const CANCEL_WAIT: Duration = Duration::from_secs(10);
 /// How long a snapshot that nobody needs may take to get through the rows that were already on their way.
 /// After that, hanging up ends its transaction sooner.
-const DRAIN_WAIT: Duration = Duration::from_millis(400);
+pub(crate) const DRAIN_WAIT: Duration = Duration::from_millis(400);
 const ROLLBACK_WAIT: Duration = Duration::from_secs(10);
 
 /// A batch, or `None` after the last. A channel that closes without it has been cut short.

@@ -4,11 +4,11 @@ use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use futures::future::BoxFuture;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use crate::SourceResult;
 use crate::pool::{Connection, Pool};
-use crate::reader::Outlet;
+use crate::reader::{DRAIN_WAIT, Outlet};
 
 /// A source is not ours alone, so a scan takes at most four connections however many cores there are.
 static HELPERS: LazyLock<usize> =
@@ -27,7 +27,17 @@ pub(crate) fn recruit<C: Connection, J: Send + Sync + 'static>(
         let (pool, outlet, job) = (pool.clone(), outlet.clone(), job.clone());
         tokio::spawn(async move {
             let Some(mut lease) = pool.try_acquire().await else { return };
-            lease.is_running = !outlet.is_abandoned() && help(&mut lease, &job, &outlet).await.is_err();
+            let overdue = async {
+                outlet.abandoned().await;
+                sleep(DRAIN_WAIT).await;
+            };
+            let has_failed = !outlet.is_abandoned()
+                && tokio::select! {
+                    biased;
+                    () = overdue => true,
+                    result = help(&mut lease, &job, &outlet) => result.is_err(),
+                };
+            lease.is_running = has_failed;
             if !lease.is_running && matches!(timeout(ROLLBACK_WAIT, lease.end_snapshot()).await, Ok(Ok(()))) {
                 if outlet.is_closing() {
                     lease.into_parts().0.disconnect().await;

@@ -68,6 +68,9 @@ impl Socket {
                 let stream = TcpStream::connect((host.as_str(), *port)).await?;
                 stream.set_nodelay(true)?;
                 let keepalive = socket2::TcpKeepalive::new().with_time(crate::pool::KEEPALIVE);
+                // The system's own interval would take ten minutes more to find a connection dead.
+                #[cfg(any(target_os = "linux", target_os = "macos", windows))]
+                let keepalive = keepalive.with_interval(std::time::Duration::from_secs(5));
                 socket2::SockRef::from(&stream).set_tcp_keepalive(&keepalive)?;
                 Box::new(Gathering::new(stream))
             }

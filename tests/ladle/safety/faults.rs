@@ -1,5 +1,7 @@
 //! The Nth step of the talk with a source is cut or stalled, for every N, under each operator.
 
+use std::time::Duration;
+
 use futures::{StreamExt, stream};
 use ladle::{ErrorKind, Session, adapter};
 
@@ -48,7 +50,7 @@ impl Sweep<'_> {
             }
             self.relay.arm(fault, step);
             let outcome = tried.try_outcome(&sql).await;
-            let has_struck = self.relay.disarm();
+            let (has_struck, failures_before) = (self.relay.disarm(), failures);
             match outcome {
                 Ok(outcome) => self.expected.assert_matches(&outcome.rows, &context),
                 Err(error) if !has_struck => {
@@ -68,8 +70,14 @@ impl Sweep<'_> {
             if !has_struck {
                 return (step, failures);
             }
-            self.expected.assert_matches(&session.rows(&sql).await, &format!("after {context}"));
+            // The next query must do without the connection that failed this one. But nothing waits for the
+            // answer to a ROLLBACK, so a connection that stalled there is idle, and may be taken.
+            let mut next = std::pin::pin!(session.rows(&sql));
+            let patience = Duration::from_secs(if failures > failures_before { 10 } else { 0 });
+            let early = tokio::time::timeout(patience, &mut next).await;
             self.relay.heal();
+            let rows = if let Ok(rows) = early { rows } else { next.await };
+            self.expected.assert_matches(&rows, &format!("after {context}"));
             step += 1;
         }
     }
@@ -111,6 +119,33 @@ async fn descriptions_and_statistics() {
     let case = CASES.iter().find(|case| case.name == "sample by key").unwrap();
     let expected = case.expected(&fixture).await;
     futures::future::join_all(SERVERS.map(|source| sweep(&fixture, source, &expected, Start::Cold))).await;
+}
+
+/// The table is read in ranges, on several connections. Its steps are too many to fail each.
+#[tokio::test(flavor = "multi_thread")]
+async fn a_parallel_scan() {
+    const ROWS: usize = 24_000;
+    let fixture = Fixture::new().await;
+    let table =
+        format!("CREATE TABLE wide AS SELECT n, repeat('x', 1000) AS s FROM generate_series(1, {ROWS}) n");
+    fixture.run("pg", &table).await;
+    let relay = Relay::to(fixture.url("pg")).await;
+    let mut session = engine_at(relay.url()).await.session();
+    let mut count = async || {
+        let batches = session.run("SELECT * FROM s.wide").await?.collect().await?;
+        ladle::Result::Ok(batches.iter().map(|batch| batch.num_rows()).sum::<usize>())
+    };
+    assert_eq!(count().await.unwrap(), ROWS);
+    assert!(relay.connections() > 1);
+    for step in (40..300).step_by(23) {
+        relay.arm(Fault::CutMidway, step);
+        match count().await {
+            Ok(rows) => assert_eq!(rows, ROWS),
+            Err(error) => assert_fails(&error, ErrorKind::Unavailable, &["source s: "]),
+        }
+        assert!(relay.disarm());
+    }
+    assert_eq!(count().await.unwrap(), ROWS);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -188,7 +223,7 @@ async fn neither_a_slow_query_nor_a_slow_consumer_is_taken_for_a_stall() {
         let mut session = engine_at(&with_options(fixture.url(source), "read_timeout=3")).await.session();
         let mut result = session.run("SELECT * FROM s.endless").await.unwrap();
         result.next().await.unwrap().unwrap();
-        tokio::time::sleep(std::time::Duration::from_secs(5)).await;
+        tokio::time::sleep(Duration::from_secs(5)).await;
         for _ in 0..6 {
             result.next().await.unwrap().unwrap();
         }
