@@ -133,9 +133,11 @@ async fn a_parallel_scan() {
     let mut session = engine_at(relay.url()).await.session();
     let mut count = async || {
         let batches = session.run("SELECT * FROM s.wide").await?.collect().await?;
-        ladle::Result::Ok(batches.iter().map(|batch| batch.num_rows()).sum::<usize>())
+        Ok::<_, ladle::Error>(batches.iter().map(|batch| batch.num_rows()).sum::<usize>())
     };
-    assert_eq!(count().await.unwrap(), ROWS);
+    for _ in 0..2 {
+        assert_eq!(count().await.unwrap(), ROWS);
+    }
     assert!(relay.connections() > 1);
     for step in (40..300).step_by(23) {
         relay.arm(Fault::CutMidway, step);

@@ -113,7 +113,7 @@ pub const CASES: &[Case] = &[
 pub async fn fixture() -> Fixture {
     let fixture = Fixture::new().await;
     let columns =
-        "id int NOT NULL PRIMARY KEY, tag int NOT NULL, k int NOT NULL, v int NOT NULL, version int NOT NULL";
+        "id integer PRIMARY KEY, tag int NOT NULL, k int NOT NULL, v int NOT NULL, version int NOT NULL";
     let rows = fill("a", &format!("n, n, 1 + n * 7 % {ROWS}, 1000 * (n * 11 % {ROWS}), 0"), ROWS);
     let indexes = "CREATE INDEX a_k ON a (k); CREATE INDEX a_v ON a (v); CREATE INDEX a_tag ON a (tag)";
     fixture.run_on_all(&format!("CREATE TABLE a ({columns}); {rows}; {indexes}")).await;
