@@ -15,7 +15,7 @@ use super::cells::{Cells, has_free_scale};
 use super::{Encoder, distinct_names};
 
 /// A row group is held in memory until it is complete, and once more while it is written.
-const ROW_GROUP_BYTES: usize = 16 << 20;
+const ROW_GROUP_BYTES: usize = 8 << 20;
 
 pub struct Ipc(StreamWriter<Vec<u8>>);
 
