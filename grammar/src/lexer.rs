@@ -51,6 +51,7 @@ impl<'a> Lexer<'a> {
         self.end = tokens.last().map_or(origin, |last| placed(last.span.end));
         tokens.retain_mut(|TokenWithSpan { token, span }| {
             *span = Span::new(placed(span.start), placed(span.end));
+            crate::stray::expose_carriage_return(token);
             !matches!(token, Token::Whitespace(_))
         });
         self.ready = tokens.into_iter();

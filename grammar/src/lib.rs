@@ -27,6 +27,7 @@ mod script;
 mod size;
 mod spelling;
 mod statement;
+mod stray;
 
 pub use error::SyntaxError;
 pub use limit::{RowLimit, Size, TableSample};

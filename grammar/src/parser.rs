@@ -92,8 +92,8 @@ impl StatementParser<'_> {
                 |error: SyntaxError| SyntaxError::new("expected ATTACH 'url' AS name", error.location());
             return self.attach().map_err(usage);
         }
-        let statement = self.statement()?;
-        self.finish(statement)
+        let whole = self.statement().and_then(|statement| self.finish(statement));
+        whole.map_err(|error| crate::stray::explain(error, self.tokens))
     }
 
     fn finish(&mut self, statement: Statement) -> Result<Statement> {

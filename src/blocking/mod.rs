@@ -17,7 +17,7 @@ mod runtime;
 use std::path::Path;
 use std::sync::Arc;
 
-use ladle_adapters::{Adapter, Value};
+use ladle_adapters::{Adapter, TableEntry, Value};
 
 use crate::error::Result;
 use crate::function::ScalarFunction;
@@ -60,12 +60,22 @@ impl Engine {
         self.runtime.engine.register_function(name, function)
     }
 
+    /// See [`crate::Engine::source_tables`].
+    pub fn source_tables(&self, source: &str) -> Result<Vec<TableEntry>> {
+        self.runtime.wait(self.runtime.engine.source_tables(source))
+    }
+
+    /// See [`crate::Engine::view_names`].
+    pub fn view_names(&self) -> Vec<String> {
+        self.runtime.engine.view_names()
+    }
+
     /// A new session with the default settings.
     pub fn session(&self) -> Session {
         Session { inner: self.runtime.engine.session(), runtime: self.runtime.clone() }
     }
 
-    /// See [`crate::Engine::close`]. From another thread, it also ends the statements that are running.
+    /// See [`crate::Engine::close`].
     pub fn close(&self) {
         self.runtime.wait(self.runtime.engine.close());
     }

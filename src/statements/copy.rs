@@ -52,6 +52,9 @@ fn path(text: &str) -> Result<PathBuf> {
     if text.is_empty() || text.contains("://") {
         return Err(Error::invalid("COPY needs the path of a local file"));
     }
+    if text == "-" {
+        return Ok("/dev/stdout".into());
+    }
     let in_home = text.strip_prefix("~/").and_then(|rest| Some(std::env::home_dir()?.join(rest)));
     Ok(in_home.unwrap_or_else(|| text.into()))
 }

@@ -167,7 +167,9 @@ async fn a_signal_or_a_drop_keeps_the_old_file() {
 fn pipes_and_descriptors_are_written_in_place() {
     let here = with_endless_view();
     let script = "SELECT 1 AS a; COPY (SELECT 2 AS b) TO '/dev/stdout'; SELECT 3 AS c";
-    assert_eq!(here.csv(&["-c", script]), "a\n1\nb\n2\nc\n3\n");
+    for name in ["/dev/stdout", "-"] {
+        assert_eq!(here.csv(&["-c", &script.replace("/dev/stdout", name)]), "a\n1\nb\n2\nc\n3\n");
+    }
 
     assert!(Command::new("mkfifo").arg(here.path("pipe")).status().unwrap().success());
     let child = here.spawn(&["-c", "COPY (SELECT 1 AS a) TO 'pipe'"]);

@@ -76,6 +76,25 @@ fn scripts_from_windows_run_like_clean_ones() {
 }
 
 #[test]
+fn stray_characters_are_named() {
+    let here = Workdir::new();
+    for (script, cause) in [
+        ("SELECT ‘a’", "typographic quote"),
+        ("SELECT 2 – 1", "typographic dash"),
+        ("SELECT\u{200b} 1", "invisible character U+200B"),
+        ("SELECT 1；", "full-width"),
+        ("\u{1b}[32mSELECT 1", "control character U+001B"),
+        ("# totals\nSELECT 1", "a comment starts with --"),
+        ("\n-- totals\rSELECT 1;\n", "carriage return"),
+        ("SELECT 1\n-- never\rWHERE false;\n", "carriage return"),
+    ] {
+        here.write("s.sql", script);
+        assert_has(&here.run(&["-f", "s.sql"]).failure(1), &[cause, " --> s.sql:"]);
+    }
+    assert_eq!(here.csv(&["-c", "-- ‘a’\r\nSELECT '‘–；' AS s -- end\r"]), "s\n‘–；\n");
+}
+
+#[test]
 fn timing_goes_to_standard_error_for_each_statement() {
     let run = Workdir::new().run(&["--timing", "--format", "csv", "-c", "SET pushdown = on; SELECT 1 AS n"]);
     assert_eq!(run.stdout, "n\n1\n");

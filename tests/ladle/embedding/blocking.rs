@@ -19,6 +19,7 @@ fn use_every_step(here: &Workdir) {
             });
         }
     });
+    assert_eq!(engine.source_tables("s").unwrap()[0].name.table, "t");
     assert!(engine.session().run("SELECT nope FROM t").is_err());
 
     // A result keeps its engine open.
