@@ -178,7 +178,12 @@ fn with_backslash_escapes(like: Like) -> Result<Like> {
         return Ok(Like { escape_char: None, ..like });
     };
     let Expr::Literal(ScalarValue::Utf8(Some(written)), _) = &*like.pattern else {
-        return Err(Error::invalid("ESCAPE needs a constant pattern"));
+        // The same change, made to each value of the pattern.
+        let special = format!(r"(?s)\x{{{:x}}}(.)|(\\)", u32::from(escape));
+        let arguments =
+            vec![cast(*like.pattern, &DataType::Utf8)?, lit(special), lit(r"\${1}${2}"), lit("g")];
+        let pattern = engine_rules(datafusion::functions::regex::regexp_replace().call(arguments))?;
+        return Ok(Like { pattern: Box::new(pattern), escape_char: None, ..like });
     };
     let mut pattern = String::new();
     let mut chars = written.chars();

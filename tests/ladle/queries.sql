@@ -84,6 +84,7 @@ SELECT CASE WHEN y <> 0 THEN x / y > 0 ELSE false END, CASE x WHEN 1 THEN 0.5 WH
 SELECT x FROM @a WHERE CAST(x * 0.4 AS decimal(5, 0)) = 1 OR NOT (x BETWEEN 1.5 AND 4);
 SELECT -7 / 2, -7 % 2, mod(7, -2), 0.1 + 0.2 = 0.3, 7 / 2.0, nullif(x, 1), greatest(x, 2.5), abs(-x), -x FROM @c;
 SELECT substring('ladle' FROM 2 FOR 3), trim(BOTH 'x' FROM 'xax'), position('d' IN 'ladle'), 'n' || 1, 'ladle'::varchar(2);
+SELECT s, s LIKE p || '%' ESCAPE '/' FROM (VALUES ('a_b', 'a/_'), ('axb', 'a/_'), ('a\b', 'a\'), ('a/b', 'a//'), ('ab', NULL)) t(s, p);
 SELECT 'a%' LIKE 'a!%' ESCAPE '!', 'ab' LIKE 'a!%' ESCAPE '!', 'AB' ILIKE 'a_', 'ab' NOT LIKE 'ab', 'ab' ~ '^a';
 SELECT extract(year FROM DATE '2024-01-31' + INTERVAL '1' YEAR), DATE '2024-03-01' - DATE '2024-02-01', DATE '2024-01-31' + 1;
 SELECT extract(hour FROM DATE '2024-01-31' + INTERVAL '26 hours'), sign(-2.5);
