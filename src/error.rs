@@ -43,6 +43,8 @@ pub enum ErrorKind {
     ResourceLimit,
     /// The statement outlasted `statement_timeout`: allow more time, or ask for less.
     Timeout,
+    /// A [restricted](crate::Session::restricted) session may not do this: ask whoever made it.
+    Forbidden,
 }
 
 /// A place in a statement's text. Lines and columns count from 1, columns in characters.

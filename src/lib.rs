@@ -36,6 +36,7 @@ mod byte_costs;
 
 mod catalog;
 
+mod description;
 mod engine;
 
 mod error;
@@ -52,6 +53,7 @@ mod query;
 
 mod report;
 
+mod restricted;
 mod result;
 
 mod rows;
@@ -69,6 +71,7 @@ mod stats;
 mod statements;
 
 pub use arrow;
+pub use description::Description;
 pub use engine::Engine;
 pub use error::{Error, ErrorKind, Position, Result};
 pub use function::{Behavior, ScalarFunction};

@@ -6,11 +6,11 @@ use arrow::array::StringArray;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use arrow::record_batch::RecordBatch;
 use async_trait::async_trait;
+use datafusion::common::ScalarValue;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::LogicalPlan;
 use futures::stream::{self, BoxStream};
 use futures::{FutureExt, StreamExt, TryStreamExt};
-use ladle_adapters::Value;
 use ladle_grammar::Query;
 
 use crate::bind::{self, BoundQuery, Evaluator};
@@ -34,7 +34,7 @@ pub(crate) async fn run(
     catalog: &Catalog,
     settings: &Settings,
     query: &Query,
-    parameters: &[Value],
+    parameters: &[ScalarValue],
     report: &Arc<Report>,
 ) -> Result<Execution> {
     let bound = bind::bind(catalog, query, parameters).await?;
@@ -52,7 +52,7 @@ pub(crate) async fn explain(
     catalog: &Catalog,
     settings: &Settings,
     query: &Query,
-    parameters: &[Value],
+    parameters: &[ScalarValue],
     analyze: bool,
     json: bool,
 ) -> Result<Execution> {

@@ -134,6 +134,12 @@ impl Report {
         }
     }
 
+    pub fn rewrite_notices(&self, rewrite: fn(&str) -> String) {
+        for notice in self.notices.lock().unwrap_or_else(PoisonError::into_inner).iter_mut() {
+            *notice = rewrite(notice);
+        }
+    }
+
     pub fn notices(&self) -> Vec<String> {
         self.notices.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }

@@ -58,6 +58,17 @@ impl QueryResult {
         self
     }
 
+    /// Passes the error that may end it, and its notices so far, through functions.
+    pub(crate) fn rewriting(
+        mut self,
+        error: fn(crate::Error) -> crate::Error,
+        notice: fn(&str) -> String,
+    ) -> Self {
+        self.batches = self.batches.take().map(|batches| batches.map_err(error).boxed());
+        self.report.rewrite_notices(notice);
+        self
+    }
+
     /// Whether the statement is of a kind that returns rows, even if it finds none. `SELECT` and `SHOW`
     /// are; `SET` and `ATTACH` are not.
     pub fn returns_rows(&self) -> bool {

@@ -1,5 +1,8 @@
 //! Running one statement at a time.
 
+use std::sync::Arc;
+
+use datafusion::common::ScalarValue;
 use futures::FutureExt;
 use ladle_adapters::Value;
 
@@ -7,20 +10,22 @@ use crate::engine::Engine;
 use crate::error::Result;
 use crate::result::QueryResult;
 use crate::settings::Settings;
-use crate::statements;
+use crate::{semantics, statements};
 
 /// Runs statements on an [`Engine`] under its own settings, which `SET` changes.
 ///
 /// A session holds no connection, and a clone starts with the same settings.
 #[derive(Debug, Clone)]
 pub struct Session {
-    engine: Engine,
-    settings: Settings,
+    pub(crate) engine: Engine,
+    pub(crate) settings: Settings,
+    /// The settings with which it was restricted, if it was.
+    pub(crate) baseline: Option<Arc<Settings>>,
 }
 
 impl Session {
     pub(crate) fn new(engine: Engine) -> Self {
-        Self { engine, settings: Settings::default() }
+        Self { engine, settings: Settings::default(), baseline: None }
     }
 
     /// Runs one statement. For several, see [`split_script`](crate::split_script).
@@ -36,7 +41,15 @@ impl Session {
     /// Numbers, text, bytes, chrono's dates and times, and options of them convert to a [`Value`], as in
     /// `&[42.into(), "Oslo".into()]`.
     pub async fn run_with(&mut self, sql: &str, parameters: &[Value]) -> Result<QueryResult> {
+        self.run_scalars(sql, &parameters.iter().map(semantics::parameter).collect::<Result<Vec<_>>>()?).await
+    }
+
+    /// Every statement passes here, so that none gets around a restriction.
+    pub(crate) async fn run_scalars(&mut self, sql: &str, parameters: &[ScalarValue]) -> Result<QueryResult> {
         // Boxed, so that the planner's large future is not part of every caller's.
-        statements::run(&self.engine, &mut self.settings, sql, parameters).boxed().await
+        match self.baseline.clone() {
+            Some(baseline) => self.run_restricted(&baseline, sql, parameters).boxed().await,
+            None => statements::run(&self.engine, &mut self.settings, sql, parameters).boxed().await,
+        }
     }
 }

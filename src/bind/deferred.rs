@@ -100,6 +100,9 @@ fn shown(value: &ScalarValue) -> String {
 
 impl Binder<'_> {
     pub(super) fn limit_value(&mut self, written: &ast::Expr, role: Role) -> Result<Expr> {
+        if role == Role::Percent {
+            self.expect_type(written, &DataType::Float64);
+        }
         let outer = std::mem::take(&mut self.outer);
         let value = self.expr(written, Context::new(&Relation::one_row(), Clause::Limit));
         self.outer = outer;

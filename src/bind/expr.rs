@@ -90,19 +90,23 @@ impl<'a> Context<'a> {
 
 impl Binder<'_> {
     pub(super) fn condition(&mut self, expr: &ast::Expr, context: Context) -> Result<Expr> {
+        self.expect_type(expr, &arrow::datatypes::DataType::Boolean);
         semantics::condition(self.expr(expr, context)?).within(expr)
     }
 
     pub(super) fn expr(&mut self, expr: &ast::Expr, context: Context) -> Result<Expr> {
         self.grow(Size::of_node(expr))?;
-        self.tables.room().run(|| self.node(expr, context).within(expr))
+        self.tables.room().run(|| match self.inferred {
+            Some(_) => self.inferring(expr, context),
+            None => self.node(expr, context).within(expr),
+        })
     }
 
     pub(super) fn exprs(&mut self, exprs: &[ast::Expr], context: Context) -> Result<Vec<Expr>> {
         exprs.iter().map(|expr| self.expr(expr, context)).collect()
     }
 
-    fn node(&mut self, expr: &ast::Expr, context: Context) -> Result<Expr> {
+    pub(super) fn node(&mut self, expr: &ast::Expr, context: Context) -> Result<Expr> {
         use ast::Expr as Sql;
         let negated_if = |negated: bool, test: Expr| if negated { !test } else { test };
         match expr {
@@ -168,7 +172,7 @@ impl Binder<'_> {
             Sql::SimilarTo { .. } => {
                 invalid("SIMILAR TO is not supported: use LIKE, or ~ with a regular expression")
             }
-            _ => self.delegate(expr, context),
+            _ => self.in_list_parameter(expr, context)?.map_or_else(|| self.delegate(expr, context), Ok),
         }
     }
 
@@ -204,7 +208,7 @@ impl Binder<'_> {
                 let index =
                     name.strip_prefix('$').and_then(|number| number.parse::<usize>().ok()?.checked_sub(1));
                 match index.and_then(|index| self.parameters.get(index)) {
-                    Some(value) => semantics::parameter(value).map(lit),
+                    Some(value) => Ok(lit(value.clone())),
                     None => invalid(format!("a parameter is written ? or $1, not {name}")),
                 }
             }

@@ -185,7 +185,14 @@ impl Binder<'_> {
             Some(Ok(Found::Table(source, table))) => {
                 self.scan(source, table, alias.map_or(&table.name.table, |alias| &alias.name.value))
             }
-            Some(Ok(Found::View(view, query))) => self.view(view, query, name),
+            Some(Ok(Found::View(view, query))) => {
+                let mut relation = self.view(view, query, name)?;
+                if let [(schema, _), _] = &path[..] {
+                    let table: Arc<[String]> = Arc::new([schema.clone(), view.name.clone()]);
+                    relation.entries.iter_mut().for_each(|entry| entry.table = Arc::clone(&table));
+                }
+                Ok(relation)
+            }
             Some(Err(error)) => Err(self.unknown_table(&path, error)),
             None => {
                 self.missing_table = Some(path);
@@ -260,6 +267,7 @@ impl Binder<'_> {
         if !matches!(name.as_str(), "generate_series" | "range") {
             return invalid(format!("unknown table function {name}"));
         }
+        self.infer_series(args)?;
         let args = self.arguments(args, Context::new(&Relation::one_row(), Clause::Values))?;
         // A volatile list would get a column of its own, and so be built whole.
         let args = args.into_iter().map(|arg| self.once(arg)).collect::<Result<_>>()?;

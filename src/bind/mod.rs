@@ -18,8 +18,10 @@ mod exprs;
 mod from;
 mod function;
 mod group;
+mod infer;
 mod items;
 mod limit;
+mod list_parameter;
 mod nodes;
 mod passes;
 mod percent;
@@ -39,16 +41,16 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use arrow::datatypes::{Field, Schema, SchemaRef};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use async_trait::async_trait;
-use datafusion::common::Column;
+use datafusion::common::{Column, ScalarValue};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::{Expr, LogicalPlan};
-use ladle_adapters::Value;
 use ladle_grammar::ast::Spanned;
 use ladle_grammar::{Query, ast};
 
 pub(crate) use definition::{check_function, check_function_name};
+pub(crate) use infer::describe;
 pub(crate) use nodes::{Amount, Bernoulli, Shared, SourceTable, Take, TakeKind};
 pub(crate) use percent::Percent;
 pub(crate) use state::built_in_functions;
@@ -85,7 +87,7 @@ pub(crate) struct Optimized {
     pub state: Arc<SessionState>,
 }
 
-pub(crate) async fn bind(catalog: &Catalog, query: &Query, parameters: &[Value]) -> Result<BoundQuery> {
+pub(crate) async fn bind(catalog: &Catalog, query: &Query, parameters: &[ScalarValue]) -> Result<BoundQuery> {
     let (wanted, given) = (query.parameter_count(), parameters.len());
     if wanted != given {
         let plural = if wanted == 1 { "" } else { "s" };
@@ -143,7 +145,9 @@ impl BoundQuery {
 /// The state of binding one statement.
 struct Binder<'a> {
     tables: &'a Tables,
-    parameters: &'a [Value],
+    parameters: &'a [ScalarValue],
+    /// The parameters' types so far, if the statement is only being described.
+    inferred: Option<Vec<Option<DataType>>>,
     names: build::Names,
     /// A table that was taken for a CTE and not looked up. Binding starts again once it is.
     missing_table: Option<tables::Path>,
@@ -166,10 +170,11 @@ struct Binder<'a> {
 }
 
 impl<'a> Binder<'a> {
-    fn new(tables: &'a Tables, parameters: &'a [Value]) -> Self {
+    fn new(tables: &'a Tables, parameters: &'a [ScalarValue]) -> Self {
         Self {
             tables,
             parameters,
+            inferred: None,
             names: build::Names::default(),
             missing_table: None,
             growth: size::Growth::default(),

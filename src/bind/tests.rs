@@ -44,7 +44,7 @@ impl Sources {
         Self { catalog, _directory: directory }
     }
 
-    async fn optimize(&self, sql: &str, parameters: &[Value]) -> Result<Optimized> {
+    async fn optimize(&self, sql: &str, parameters: &[ScalarValue]) -> Result<Optimized> {
         let Ok(Statement::Query(query)) = ladle_grammar::parse(sql) else { panic!("{sql}") };
         bind(&self.catalog, &query, parameters).await?.optimize(&NoRows).await
     }
@@ -192,7 +192,7 @@ async fn filters_go_down_unless_that_changes_the_answer() {
 async fn limits_take_parameters() {
     let sources = Sources::new(TABLES).await;
     let sql = "SELECT id FROM one.t LIMIT SAMPLE ? PERCENT REPEATABLE (?)";
-    let plan = sources.optimize(sql, &[Value::Float(0.1), Value::Int(7)]).await.unwrap().plan;
+    let plan = sources.optimize(sql, &[0.1f64.into(), 7i64.into()]).await.unwrap().plan;
     let takes = find(&plan, |node| as_node::<Take>(node).map(|take| (take.kind.clone(), take.amount)));
     assert_eq!(
         takes,

@@ -19,6 +19,14 @@ impl Catalog {
                 Some(view) => return Ok(Resolved::View(view)),
                 None => (self.sources(), None, name),
             },
+            // PostgreSQL's clients put a schema before every name.
+            [schema, name]
+                if schema.text == "public"
+                    && self.find_source("public").is_none()
+                    && let Some(view) = self.find_view(&name.text) =>
+            {
+                return Ok(Resolved::View(view));
+            }
             [source, table] => (vec![self.source(&source.text)?], None, table),
             [source, schema, table] => (vec![self.source(&source.text)?], Some(schema.text.as_str()), table),
             _ => {

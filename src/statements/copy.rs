@@ -5,8 +5,8 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use arrow::record_batch::RecordBatch;
+use datafusion::common::ScalarValue;
 use futures::TryStreamExt;
-use ladle_adapters::Value;
 use ladle_grammar::{CopyTarget, Query};
 use tokio::sync::mpsc;
 use tokio::task::spawn_blocking;
@@ -25,7 +25,7 @@ pub(super) async fn run(
     engine: &Engine,
     settings: &Settings,
     query: Query,
-    parameters: &[Value],
+    parameters: &[ScalarValue],
     target: CopyTarget,
 ) -> Result<QueryResult> {
     let (path, options) = (path(&target.path)?, options(&target)?);

@@ -1,7 +1,8 @@
 //! `DESCRIBE`.
 
-use arrow::datatypes::{DataType, Schema};
-use ladle_adapters::{Table, Value};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use datafusion::common::ScalarValue;
+use ladle_adapters::Table;
 use ladle_grammar::{Name, Query};
 
 use super::show::text_rows;
@@ -13,6 +14,10 @@ use crate::result::QueryResult;
 
 const HEADER: [&str; 5] = ["name", "type", "nullable", "source_type", "key"];
 
+pub(crate) fn schema() -> SchemaRef {
+    Schema::new(HEADER.map(|name| Field::new(name, DataType::Utf8, true)).to_vec()).into()
+}
+
 pub(super) async fn named(catalog: &Catalog, name: &[Name]) -> Result<QueryResult> {
     match catalog.resolve_afresh(&name_parts(name)).await? {
         Resolved::Table { table, .. } => of_table(&table),
@@ -23,7 +28,11 @@ pub(super) async fn named(catalog: &Catalog, name: &[Name]) -> Result<QueryResul
     }
 }
 
-pub(super) async fn query(catalog: &Catalog, query: &Query, parameters: &[Value]) -> Result<QueryResult> {
+pub(super) async fn query(
+    catalog: &Catalog,
+    query: &Query,
+    parameters: &[ScalarValue],
+) -> Result<QueryResult> {
     catalog.drop_descriptions();
     of_schema(&bind(catalog, query, parameters).await?.schema())
 }

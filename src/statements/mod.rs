@@ -11,7 +11,8 @@ mod replan;
 mod show;
 mod views;
 
-use ladle_adapters::{Value, redact_url};
+use datafusion::common::ScalarValue;
+use ladle_adapters::redact_url;
 use ladle_grammar::{DescribeTarget, ExplainFormat, Name, Statement, SyntaxError};
 
 use crate::catalog::{NamePart, View, already_attached};
@@ -22,14 +23,16 @@ use crate::result::QueryResult;
 use crate::settings::{Setting, Settings};
 use crate::statistics::Analysis;
 use deadline::Deadline;
+pub(crate) use describe::schema as describe_schema;
 pub(crate) use replan::Heading;
 use replan::{Replans, Request};
+pub(crate) use show::source_names as show_source_names;
 
 pub(crate) async fn run(
     engine: &Engine,
     settings: &mut Settings,
     sql: &str,
-    parameters: &[Value],
+    parameters: &[ScalarValue],
 ) -> Result<QueryResult> {
     let deadline = Deadline::after(settings.statement_timeout);
     deadline.limit(dispatch(engine, settings, sql, parameters, &deadline)).await
@@ -39,7 +42,7 @@ async fn dispatch(
     engine: &Engine,
     settings: &mut Settings,
     sql: &str,
-    parameters: &[Value],
+    parameters: &[ScalarValue],
     deadline: &Deadline,
 ) -> Result<QueryResult> {
     let catalog = &*engine.catalog;
@@ -127,7 +130,7 @@ async fn attach(engine: &Engine, name: &str, url: &str) -> Result<()> {
     }
 }
 
-fn syntax_error(error: SyntaxError) -> Error {
+pub(crate) fn syntax_error(error: SyntaxError) -> Error {
     Error::invalid(&error.message).at(Position { line: error.line, column: error.column })
 }
 

@@ -7,8 +7,8 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use arrow::datatypes::SchemaRef;
 use async_fn_stream::try_fn_stream;
+use datafusion::common::ScalarValue;
 use futures::{StreamExt, TryStreamExt};
-use ladle_adapters::Value;
 use ladle_grammar::Query;
 
 use crate::catalog::Catalog;
@@ -85,12 +85,12 @@ pub(super) struct Request {
     catalog: Arc<Catalog>,
     settings: Settings,
     query: Query,
-    parameters: Vec<Value>,
+    parameters: Vec<ScalarValue>,
     report: Arc<Report>,
 }
 
 impl Request {
-    pub fn new(engine: &Engine, settings: &Settings, query: Query, parameters: &[Value]) -> Self {
+    pub fn new(engine: &Engine, settings: &Settings, query: Query, parameters: &[ScalarValue]) -> Self {
         let (catalog, settings) = (engine.catalog.clone(), settings.clone());
         Self { catalog, settings, query, parameters: parameters.to_vec(), report: Report::start() }
     }

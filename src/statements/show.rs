@@ -46,6 +46,12 @@ pub(super) fn sources(catalog: &Catalog) -> Result<QueryResult> {
     text_rows(["name", "url"], &rows)
 }
 
+/// `SHOW SOURCES` without the URLs.
+pub(crate) fn source_names(catalog: &Catalog) -> Result<QueryResult> {
+    let rows: Vec<_> = catalog.sources().iter().map(|source| [Some(source.name.clone()), None]).collect();
+    text_rows(["name", "url"], &rows)
+}
+
 pub(super) fn setting(settings: &Settings, name: &str) -> Result<QueryResult> {
     let setting = Setting::named(name).map_err(|error| {
         match did_you_mean(name, ["TABLES", "SOURCES", "FUNCTIONS"]) {
