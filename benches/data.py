@@ -27,7 +27,11 @@ class Server:
 
     @staticmethod
     def from_environment(variable: str, default_port: int, database: str | None = None) -> "Server":
-        url = urlsplit(os.environ[variable])
+        return Server.from_url(os.environ[variable], default_port, database)
+
+    @staticmethod
+    def from_url(text: str, default_port: int, database: str | None = None) -> "Server":
+        url = urlsplit(text)
         user, password = unquote(url.username or ""), unquote(url.password or "")
         port = url.port or default_port
         return Server(url.scheme, url.hostname or "", port, user, password, database or url.path[1:])

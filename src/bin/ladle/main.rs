@@ -16,6 +16,8 @@ mod repl;
 mod screen;
 mod script;
 mod secrets;
+#[cfg(feature = "server")]
+mod serve;
 mod shell;
 mod signals;
 
@@ -68,7 +70,11 @@ struct Resources {
 async fn run_and_close(options: &Options) -> Result<(), Failure> {
     let mut resources = Resources::default();
     let interactive = is_interactive(options);
-    let outcome = terminable(interactive, run(options, interactive, &mut resources)).await;
+    let outcome = match &options.server {
+        #[cfg(feature = "server")]
+        Some(arguments) => serve::run(arguments, attach(options, &mut resources)).await,
+        _ => terminable(interactive, run(options, interactive, &mut resources)).await,
+    };
     let _ = tokio::time::timeout(CLOSE_TIMEOUT, resources.engine.close()).await;
     outcome
 }
@@ -105,6 +111,11 @@ async fn start(
     resources: &mut Resources,
 ) -> Result<(Shell, Option<StagedFile>), Failure> {
     let (output, staged) = output::open(options.output.as_deref()).await?;
+    let engine = attach(options, resources).await?;
+    Ok((Shell::new(engine, Printer::new(output), options, interactive), staged))
+}
+
+async fn attach(options: &Options, resources: &mut Resources) -> Result<Engine, Failure> {
     if let Some(path) = &options.catalog {
         resources.engine = Engine::open(path).await?;
     }
@@ -114,7 +125,7 @@ async fn start(
         let directory = resources.demo_directory.insert(demo::directory()?);
         demo::attach(engine, directory.path(), scale).await?;
     }
-    Ok((Shell::new(engine.clone(), Printer::new(output), options, interactive), staged))
+    Ok(engine.clone())
 }
 
 async fn run_scripts(shell: &mut Shell, options: &Options) -> Result<(), Failure> {

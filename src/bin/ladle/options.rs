@@ -26,7 +26,13 @@ pub struct Options {
     pub output: Option<PathBuf>,
     pub timing: bool,
     pub demo_scale: Option<f64>,
+    pub server: Option<ServerArguments>,
 }
+
+#[cfg(feature = "server")]
+type ServerArguments = crate::serve::Arguments;
+#[cfg(not(feature = "server"))]
+type ServerArguments = std::convert::Infallible;
 
 pub struct NamedSource {
     pub name: String,
@@ -63,16 +69,30 @@ enum Subcommand {
         #[command(flatten)]
         common: Common,
     },
+    /// Answer psql and PostgreSQL's drivers
+    #[cfg(feature = "server")]
+    Serve {
+        #[command(flatten)]
+        databases: Databases,
+        #[command(flatten)]
+        server: ServerArguments,
+    },
 }
 
 #[derive(clap::Args)]
-struct Common {
+struct Databases {
     /// Attach a database: postgres://..., mysql://..., mariadb://..., sqlite://PATH or a SQLite file
     #[arg(long = "source", value_name = "NAME=URL")]
     sources: Vec<String>,
     /// Keep sources (without passwords), views and statistics in this file
     #[arg(long, value_name = "FILE")]
     catalog: Option<PathBuf>,
+}
+
+#[derive(clap::Args)]
+struct Common {
+    #[command(flatten)]
+    databases: Databases,
     /// Run these statements
     #[arg(short = 'c', value_name = "SQL", allow_hyphen_values = true)]
     commands: Vec<String>,
@@ -115,25 +135,33 @@ impl Options {
     fn read() -> Result<Self, clap::Error> {
         let matches = CommandLine::command().try_get_matches()?;
         let line = CommandLine::from_arg_matches(&matches)?;
-        let (common, demo_scale) = match line.subcommand {
-            Some(Subcommand::Demo { scale, common }) => (common, Some(scale)),
-            Some(Subcommand::Completions { .. }) | None => (line.common, None),
+        let (common, demo_scale, server) = match line.subcommand {
+            Some(Subcommand::Demo { scale, common }) => (common, Some(scale), None),
+            #[cfg(feature = "server")]
+            Some(Subcommand::Serve { databases, server }) => {
+                (Common { databases, ..line.common }, None, Some(server))
+            }
+            Some(Subcommand::Completions { .. }) | None => (line.common, None, None),
         };
         if common.format.is_binary() && common.output.is_none() && io::stdout().is_terminal() {
             return Err(usage(
                 "arrow and parquet are binary: give --output FILE, or redirect standard output",
             ));
         }
-        let own_matches = matches.subcommand().map_or(&matches, |(_, matches)| matches);
+        let own_matches = matches.subcommand_matches("demo").unwrap_or(&matches);
         Ok(Self {
-            sources: sources(&common.sources, if demo_scale.is_some() { &demo::SOURCES } else { &[] })?,
-            catalog: common.catalog,
+            sources: sources(
+                &common.databases.sources,
+                if demo_scale.is_some() { &demo::SOURCES } else { &[] },
+            )?,
+            catalog: common.databases.catalog,
             inputs: inputs(own_matches, common.commands, common.files),
             format: common.format,
             null: common.null,
             output: common.output,
             timing: common.timing,
             demo_scale,
+            server,
         })
     }
 }
