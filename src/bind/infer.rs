@@ -46,17 +46,22 @@ pub(crate) async fn describe(
     let mut names = tables.named_in(catalog, query.ast());
     loop {
         tables.look_up(catalog, names).await;
-        let mut binder = Binder::new(&tables, &[]);
-        binder.inferred = Some(types.clone());
-        let bound = binder.statement(query.ast());
-        names = Vec::from_iter(binder.missing_table);
+        let (bound, missing_table, inferred) = {
+            let mut binder = Binder::new(&tables, &[]);
+            binder.inferred = Some(types.clone());
+            (binder.statement(query.ast()), binder.missing_table, binder.inferred)
+        };
+        names = Vec::from_iter(missing_table);
+        if names.is_empty() && bound.is_err() {
+            names = tables.forget_altered().await;
+        }
         if names.is_empty() {
             let schema = bound?.schema();
             if let Some(types) = types.into_iter().collect() {
                 return Ok((types, schema));
             }
             // A parameter's first use may have been bound before a later one gave it its type.
-            types = binder.inferred.into_iter().flatten().map(|own| own.or(Some(DataType::Utf8))).collect();
+            types = inferred.into_iter().flatten().map(|own| own.or(Some(DataType::Utf8))).collect();
         }
     }
 }

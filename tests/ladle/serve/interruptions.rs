@@ -57,6 +57,8 @@ async fn an_endless_result_streams_and_can_be_cancelled() {
         SqlState::QUERY_CANCELED
     );
     assert_eq!(client.query_one("SELECT 7", &[]).await.unwrap().get::<_, i64>(0), 7);
+    let slow = "SET statement_timeout = 50; SELECT sum(n) FROM generate_series(1, 1000000000000) g(n)";
+    assert_eq!(state(client.simple_query(slow).await), SqlState::QUERY_CANCELED);
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -88,8 +88,11 @@ async fn statements_are_prepared_pipelined_and_read_in_parts() {
 
     let statement = client.prepare("SELECT n FROM pg.t WHERE s = 'x' LIMIT 1").await.unwrap();
     fixture.run("pg", "ALTER TABLE t ALTER n TYPE float8").await;
-    client.simple_query("SHOW TABLES").await.unwrap();
     assert_eq!(state(client.query(&statement, &[]).await), SqlState::FEATURE_NOT_SUPPORTED);
+    fixture.run("pg", "ALTER TABLE t ADD added int DEFAULT 9").await;
+    assert_eq!(client.query_one("SELECT added FROM pg.t LIMIT 1", &[]).await.unwrap().get::<_, i32>(0), 9);
+    fixture.run("pg", "ALTER TABLE t DROP n, DROP s").await;
+    assert_eq!(simple(&client, "SELECT * FROM pg.t LIMIT 1").await, ["9", "[1]"]);
 }
 
 #[tokio::test]

@@ -123,9 +123,10 @@ impl<'a> Backend<'a> {
         let tag = match self.run(&statement, &[], fetched.as_deref()).await? {
             Outcome::Done(tag) => tag,
             Outcome::Rows(result) => {
-                let columns = Column::all_of(&result.schema());
+                let mut rows = Rows::start(result).await?;
+                let columns = rows.columns();
                 self.output.send(row_description(&columns)?);
-                format!("SELECT {}", Rows::new(result).send(Some(&columns), None, &mut self.output).await?)
+                format!("SELECT {}", rows.send(Some(&columns), None, &mut self.output).await?)
             }
         };
         self.output.complete(tag);

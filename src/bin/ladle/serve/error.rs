@@ -122,6 +122,7 @@ impl From<ladle::Error> for PgError {
             ErrorKind::Unavailable | ErrorKind::Authentication => "HV00N",
             ErrorKind::Forbidden => "42501",
             ErrorKind::ResourceLimit => "53000",
+            ErrorKind::Timeout => CANCELLED,
             ErrorKind::Catalog => "58030",
             _ => INTERNAL,
         };

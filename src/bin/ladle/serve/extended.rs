@@ -202,7 +202,7 @@ impl Backend<'_> {
             let outcome =
                 self.run(statement, values, columns).await.map_err(|error| error.after(&prepared.before));
             portal.progress = match outcome? {
-                Outcome::Rows(result) => Progress::Running(Rows::new(result)),
+                Outcome::Rows(result) => Progress::Running(Rows::start(result).await?),
                 Outcome::Done(tag) => Progress::Done(tag),
             };
         }

@@ -54,6 +54,15 @@ impl Rows {
         Self { result, rest: None, notices_sent: 0 }
     }
 
+    /// Waits for the first rows. Until then the engine can plan again if a table has been altered.
+    pub async fn start(mut result: QueryResult) -> Result<Self> {
+        Ok(Self { rest: result.try_next().await?, result, notices_sent: 0 })
+    }
+
+    pub fn columns(&self) -> Vec<Column> {
+        Column::all_of(&self.result.schema())
+    }
+
     /// Sends up to `limit` more rows, or skips them if there are no `columns`. Gives their number.
     pub async fn send(
         &mut self,
