@@ -57,6 +57,7 @@ impl Session {
             }
             _ => return Ok(Description { parameters: Vec::new(), schema: None }),
         };
+        self.engine.catalog.refresh().await;
         let described = bind::describe(&self.engine.catalog, &query, declared).boxed().await;
         let (parameters, own) = described.map_err(|error| self.as_shown(error))?;
         Ok(Description { parameters, schema: schema.or(Some(own)) })

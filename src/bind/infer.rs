@@ -46,11 +46,11 @@ pub(crate) async fn describe(
     let mut names = tables.named_in(catalog, query.ast());
     loop {
         tables.look_up(catalog, names).await;
-        let (bound, missing_table, inferred) = {
+        let (bound, missing_table, inferred) = tables.room().run(|| {
             let mut binder = Binder::new(&tables, &[]);
             binder.inferred = Some(types.clone());
             (binder.statement(query.ast()), binder.missing_table, binder.inferred)
-        };
+        });
         names = Vec::from_iter(missing_table);
         if names.is_empty() && bound.is_err() {
             names = tables.forget_altered().await;

@@ -190,9 +190,9 @@ impl VisitorMut for Rewriter {
         if let Some(list) = as_in_list(expr) {
             *expr = list;
         }
-        // There are no domains, and asyncpg looks for their base types in a way that Ladle cannot.
+        // There are no domains or composite types, and asyncpg asks for their parts in ways that Ladle lacks.
         if let Expr::Case { operand: None, conditions, .. } = expr {
-            for branch in conditions.iter_mut().filter(|branch| tests_for_domain(&branch.condition)) {
+            for branch in conditions.iter_mut().filter(|branch| tests_for_absent_type(&branch.condition)) {
                 branch.result = raw("NULL".to_owned());
             }
         }
@@ -294,9 +294,9 @@ fn accessed(root: &Expr, chain: &[AccessExpr]) -> String {
     })
 }
 
-fn tests_for_domain(condition: &Expr) -> bool {
+fn tests_for_absent_type(condition: &Expr) -> bool {
     matches!(condition, Expr::BinaryOp { left, op: BinaryOperator::Eq, right }
-        if sets::default_name(left).as_deref() == Some("typtype") && right.to_string() == "'d'")
+        if sets::default_name(left).as_deref() == Some("typtype") && ["'c'", "'d'"].contains(&right.to_string().as_str()))
 }
 
 fn is_text(expr: &Expr) -> bool {

@@ -9,7 +9,7 @@ use datafusion_pg_catalog::pg_catalog::{
 };
 use ladle::arrow::array::StringArray;
 use ladle::arrow::compute::kernels::cmp::neq;
-use ladle::arrow::compute::{concat_batches, filter_record_batch};
+use ladle::arrow::compute::{and, concat_batches, filter_record_batch};
 use ladle::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use ladle::arrow::error::ArrowError;
 use ladle::arrow::json::ReaderBuilder;
@@ -150,7 +150,7 @@ impl Table {
             (Some((_, depth, make)), _) => Rows::Made(*depth, *make),
             (_, Some(PgCatalogTable::Static(table))) if BUILT_IN.contains(&name) => Rows::Fixed(
                 concat_batches(&columns, table.data())
-                    .and_then(without_domains)
+                    .and_then(without_absent_types)
                     .expect("its batches have its columns"),
             ),
             _ => Rows::Fixed(RecordBatch::new_empty(columns.clone())),
@@ -197,9 +197,13 @@ impl Table {
     }
 }
 
-fn without_domains(batch: RecordBatch) -> Result<RecordBatch, ArrowError> {
+/// Composite types and domains belong to tables and schemas that Ladle lacks.
+fn without_absent_types(batch: RecordBatch) -> Result<RecordBatch, ArrowError> {
     match batch.column_by_name("typtype") {
-        Some(kinds) => filter_record_batch(&batch, &neq(kinds, &StringArray::new_scalar("d"))?),
+        Some(kinds) => {
+            let is_not = |kind: &str| neq(kinds, &StringArray::new_scalar(kind));
+            filter_record_batch(&batch, &and(&is_not("c")?, &is_not("d")?)?)
+        }
         None => Ok(batch),
     }
 }
