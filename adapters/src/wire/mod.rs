@@ -97,6 +97,10 @@ impl Wire {
     /// which a broken server may have made up.
     pub async fn fill(&mut self, count: usize) -> io::Result<&[u8]> {
         while self.unread().len() < count {
+            // A fast server never makes us wait, and Tokio's budget would let 32 MB pass before a cancel.
+            if self.inbox().end >= READ_BYTES / 4 {
+                tokio::task::yield_now().await;
+            }
             poll_fn(|cx| self.inbox().poll_receive(cx, count)).await?;
         }
         Ok(self.unread())
