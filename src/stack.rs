@@ -6,7 +6,9 @@
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
+use futures::stream::{self, BoxStream};
 use futures::{FutureExt, Stream, StreamExt};
+use tokio::task::coop::unconstrained;
 
 /// Frames are about eight times as large without optimization.
 const KB: usize = if cfg!(debug_assertions) { 8 << 10 } else { 1 << 10 };
@@ -17,6 +19,10 @@ const PER_EXPRESSION_LEVEL: usize = 4 * KB;
 /// Walking or dropping a plan takes this much less stack than planning or polling it.
 const DROPS_PER_PLAN_LEVEL: usize = 16;
 const LEAST_NEW_STACK: usize = 1024 * KB;
+
+/// Each of DataFusion's operators spends one of a Tokio task's 128 turns on the way down, so a poll of a
+/// deeper plan would never reach its leaves. Operators also yield by the clock.
+const MOST_BUDGETED_LEVELS: usize = 48;
 
 /// Stack for so many levels of operators and of expressions.
 #[derive(Debug, Clone, Copy)]
@@ -44,6 +50,15 @@ impl Room {
     pub fn run<T>(self, work: impl FnOnce() -> T) -> T {
         let bytes = BASE + self.plan * PER_PLAN_LEVEL + self.expression * PER_EXPRESSION_LEVEL;
         stacker::maybe_grow(bytes, LEAST_NEW_STACK.max(2 * bytes), work)
+    }
+
+    /// For the stream of one node of the plan.
+    pub fn around_operator<'a, S: Stream + Send + Unpin + 'a>(self, operator: S) -> BoxStream<'a, S::Item> {
+        let mut operator = self.for_one_level().around(operator);
+        if self.plan <= MOST_BUDGETED_LEVELS {
+            return operator.boxed();
+        }
+        stream::poll_fn(move |context| unconstrained(operator.next()).poll_unpin(context)).boxed()
     }
 
     pub fn around<T>(self, inner: T) -> Roomy<T> {

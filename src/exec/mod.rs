@@ -79,10 +79,10 @@ pub(crate) struct Request {
 }
 
 pub(crate) fn execute(plan: &PlanRef, cx: &Context, request: Request) -> Batches {
-    let (node, plan, room, cx) = (&plan.node, plan.clone(), cx.room.for_one_level(), cx.clone());
+    let (node, plan, room, cx) = (&plan.node, plan.clone(), cx.room, cx.clone());
     let batches = try_fn_stream(|out| async move { run(&Task { plan, cx, request, out }).await });
     // At every node, since any input may be polled by a task of its own.
-    yielding::droppable(node, room.around(Box::pin(batches)).boxed())
+    yielding::droppable(node, room.around_operator(Box::pin(batches)))
 }
 
 async fn run(task: &Task) -> Result<()> {
