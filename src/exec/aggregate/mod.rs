@@ -112,6 +112,12 @@ impl Aggregation {
             }
             arguments.push(call.passing_over(rows));
         }
+        // Every group will come out of a table of distinct rows, and there is nothing else to add up.
+        if !self.calls.is_empty()
+            && self.calls.iter().all(|call| call.distinct.is_some() && call.filter.is_none())
+        {
+            return Ok(());
+        }
         grouping_sets
             .into_iter()
             .try_for_each(|keys| self.groups.update(&or_one_group(keys, rows), &arguments))

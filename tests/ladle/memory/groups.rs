@@ -28,6 +28,8 @@ async fn distinct_arguments_spill_though_groups_are_few() {
                  count(DISTINCT many) FILTER (WHERE few < 3), sum(DISTINCT many) FILTER (WHERE few = 2)";
     for sql in [
         format!("SELECT {calls} FROM lite.t"),
+        "SELECT few, count(DISTINCT name), sum(DISTINCT nullif(few, 2)) FROM lite.t GROUP BY 1 ORDER BY 1"
+            .into(),
         format!("SELECT few, {calls} FROM lite.t GROUP BY few ORDER BY few"),
     ] {
         assert_same(&twins.spilling(&sql).await, &fixture.run("lite", &sql.replace("lite.", "")).await, &sql);

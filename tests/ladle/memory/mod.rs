@@ -31,6 +31,14 @@ async fn create(fixture: &Fixture, table: &str, rows: u32, seed: u32, columns: &
     fixture.run(source, &sql).await;
 }
 
+/// `pg.a` and `lite.b`, with so many rows of a primary key `id` and one more column.
+async fn keyed_tables(rows: (u32, u32), column: (&str, &str)) -> Fixture {
+    let (fixture, columns) = (Fixture::new().await, [("id integer PRIMARY KEY", "n"), column]);
+    create(&fixture, "pg.a", rows.0, 3, &columns).await;
+    create(&fixture, "lite.b", rows.1, 4, &columns).await;
+    fixture
+}
+
 /// Two sessions on the same sources.
 struct Twins {
     limited: Session,

@@ -2,8 +2,8 @@
 
 use std::collections::HashSet;
 
-use super::{LIMIT, Twins, create, wide_table};
-use crate::support::{Fixture, SessionExt};
+use super::{LIMIT, Twins, keyed_tables, wide_table};
+use crate::support::SessionExt;
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_reservoir_that_spills_picks_the_same_rows_and_shuffles_them() {
@@ -24,10 +24,7 @@ async fn a_reservoir_that_spills_picks_the_same_rows_and_shuffles_them() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn exact_counts_that_do_not_fit_give_way_to_a_reservoir() {
-    let fixture = Fixture::new().await;
-    let columns = [("id integer PRIMARY KEY", "n"), ("k integer NOT NULL", "r % 8009")];
-    create(&fixture, "pg.a", 9000, 3, &columns).await;
-    create(&fixture, "lite.b", 9000, 4, &columns).await;
+    let fixture = keyed_tables((9000, 9000), ("k integer NOT NULL", "r % 8009")).await;
     let mut twins = Twins::of(fixture.session().await, LIMIT).await;
     twins.set("sample_weights = exact").await;
     let sql = "SELECT a.id, b.id, a.k = b.k FROM pg.a JOIN lite.b USING (k) LIMIT SAMPLE 50";
@@ -39,10 +36,7 @@ async fn exact_counts_that_do_not_fit_give_way_to_a_reservoir() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn huge_limits_on_small_tables_take_little_memory() {
-    let fixture = Fixture::new().await;
-    let columns = [("id integer PRIMARY KEY", "n"), ("k integer", "n % 10")];
-    create(&fixture, "pg.a", 100, 3, &columns).await;
-    create(&fixture, "lite.b", 10, 4, &columns).await;
+    let fixture = keyed_tables((100, 10), ("k integer", "n % 10")).await;
     let mut session = fixture.session().await;
     for weights in ["auto", "ceiling", "exact", "reservoir"] {
         session.rows(&format!("SET sample_weights = {weights}")).await;

@@ -1,7 +1,7 @@
 //! Sorts, top-k and windows.
 
-use super::{LIMIT, Twins, create, wide_table};
-use crate::support::{Fixture, SessionExt};
+use super::{LIMIT, Twins, keyed_tables, wide_table};
+use crate::support::SessionExt;
 
 #[tokio::test(flavor = "multi_thread")]
 async fn sorts_merge_their_runs() {
@@ -46,10 +46,7 @@ async fn a_top_k_spills_only_if_k_is_large() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_rank_join_whose_rows_do_not_fit_sorts_them_all() {
-    let fixture = Fixture::new().await;
-    let columns = [("id integer PRIMARY KEY", "n"), ("score integer NOT NULL", "r % 100003")];
-    create(&fixture, "pg.a", 12_000, 3, &columns).await;
-    create(&fixture, "lite.b", 12_000, 4, &columns).await;
+    let fixture = keyed_tables((12_000, 12_000), ("score integer NOT NULL", "r % 100003")).await;
     let mut twins = Twins::of(fixture.session().await, LIMIT / 2).await;
     twins.set("rank_access = hrjn").await;
     let sql = "SELECT a.score + b.score FROM pg.a JOIN lite.b USING (id) ORDER BY a.score + b.score DESC LIMIT FIRST 9000";
