@@ -68,7 +68,7 @@ pub(super) async fn authenticate(
         let name = take_terminated(&mut request).unwrap_or(b"mysql_old_password");
         method = Method::named(name).ok_or_else(|| {
             io::Error::other(format!(
-                "the user logs in with {}, but only mysql_native_password and caching_sha2_password are supported",
+                "the user is unknown or logs in with {}; only mysql_native_password and caching_sha2_password are supported",
                 String::from_utf8_lossy(name)
             ))
         })?;

@@ -19,6 +19,8 @@ use crate::{SourceResult, Traffic};
 const JOIN_WAIT: Duration = Duration::from_secs(1);
 /// A consumer that is this slow has no use for a helper, whose connection others may need.
 const IDLE_WAIT: Duration = Duration::from_secs(1);
+/// A server that is sending rows reads nothing, so a request that waits behind them must fit the socket's buffer.
+const LONGEST_QUEUED_STATEMENT: usize = 3 << 10;
 
 struct Scan {
     plan: Arc<Plan>,
@@ -99,7 +101,8 @@ impl PostgresConnection {
                     self.queue_range(scan, timeout(patience, scan.ranges.claim()).await.ok().flatten())?;
             }
             let Some(range) = queued else { return Ok(()) };
-            queued = self.queue_range(scan, scan.ranges.try_claim())?;
+            let can_queue = scan.plan.statements.iter().all(|sql| sql.len() <= LONGEST_QUEUED_STATEMENT);
+            queued = self.queue_range(scan, can_queue.then(|| scan.ranges.try_claim()).flatten())?;
             let result = self.read_range(scan, &range).await;
             let is_abandoned = range.is_abandoned();
             range.finish(result.clone());
