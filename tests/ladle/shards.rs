@@ -21,6 +21,8 @@ async fn queries_on_views_give_the_plain_answer_from_few_rows() {
         ))
         .await;
     fixture.run_on_all(&fill("buyers", "n, n % 7, n * 13 % 503", 510)).await;
+    // The bounds are for sampled statistics, which an analysis at some chance moment would replace.
+    fixture.run("pg", "ALTER TABLE sales SET (autovacuum_enabled = off)").await;
     fixture.run_on_all("CREATE INDEX sales_buyer ON sales (buyer)").await;
     let (mut session, mut plain) = (fixture.session().await, fixture.session().await);
     session.rows(SALES).await;
