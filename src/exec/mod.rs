@@ -1,8 +1,8 @@
 //! Runs a plan, one operator a file.
 //!
 //! [`execute`] turns a node into a stream of Arrow batches. Nothing happens until the stream is
-//! pulled, no operator reads ahead of its consumer, and dropping a stream drops all below it, down
-//! to the query at the source. A node can be executed again with another [`Request`]: that is how
+//! pulled, only an input that is needed whole is read ahead, and dropping a stream drops all below it,
+//! down to the query at the source. A node can be executed again with another [`Request`]: that is how
 //! restarts, key batches and draws get more rows.
 
 mod admission;
