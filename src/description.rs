@@ -58,7 +58,8 @@ impl Session {
             _ => return Ok(Description { parameters: Vec::new(), schema: None }),
         };
         self.engine.catalog.refresh().await;
-        let described = bind::describe(&self.engine.catalog, &query, declared).boxed().await;
+        let deadline = statements::Deadline::after(self.settings.statement_timeout);
+        let described = deadline.limit(bind::describe(&self.engine.catalog, &query, declared).boxed()).await;
         let (parameters, own) = described.map_err(|error| self.as_shown(error))?;
         Ok(Description { parameters, schema: schema.or(Some(own)) })
     }

@@ -42,6 +42,9 @@ pub(super) async fn run(
     let (writer, (sender, receiver)) = (writer.map_err(unwritable)?, mpsc::channel(BATCHES_IN_FLIGHT));
     let writing = async { on_thread(move || write(writer, receiver)).await.map_err(unwritable) };
     let (rows, ()) = tokio::try_join!(feed(first, &mut result, sender), writing)?;
+    // The slow part comes first, so that a statement that is cancelled during it replaces nothing.
+    let sync = move || if file.is_staged() { file.as_file().sync_all().map(|()| file) } else { Ok(file) };
+    let file = on_thread(sync).await.map_err(unwritable)?;
     on_thread(move || file.commit()).await.map_err(unwritable)?;
 
     let notice = format!("wrote {rows} row{} to {}", if rows == 1 { "" } else { "s" }, target.path);

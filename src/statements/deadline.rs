@@ -15,7 +15,7 @@ use crate::exec::Batches;
 use crate::settings::Timeout;
 
 #[derive(Clone)]
-pub(super) struct Deadline {
+pub(crate) struct Deadline {
     at: Option<Instant>,
     allowed: Duration,
     waits: Waits,

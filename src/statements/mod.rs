@@ -22,7 +22,7 @@ use crate::query;
 use crate::result::QueryResult;
 use crate::settings::{Setting, Settings};
 use crate::statistics::Analysis;
-use deadline::Deadline;
+pub(crate) use deadline::Deadline;
 pub(crate) use describe::schema as describe_schema;
 pub(crate) use replan::Heading;
 use replan::{Replans, Request};

@@ -62,6 +62,17 @@ async fn an_endless_result_streams_and_can_be_cancelled() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn queries_of_the_catalog_are_bounded_like_any_other() {
+    let server = Server::start(&[]);
+    let client = server.client().await;
+    let deep = format!("SELECT 1{} FROM pg_class", "+1".repeat(100_000));
+    assert!(client.simple_query(&deep).await.is_err());
+    let slow = "SET statement_timeout = 50;
+                SELECT max(a.oid + b.oid + c.oid + d.oid) FROM pg_type a, pg_type b, pg_type c, pg_type d";
+    assert_eq!(state(client.simple_query(slow).await), SqlState::QUERY_CANCELED);
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn sigterm_tells_clients_and_stops_their_work() {
     let (fixture, mut server) = with_slow_views().await;
     let client = server.client().await;

@@ -8,7 +8,7 @@ use super::error::{
 };
 use super::parameters::Settings;
 
-const MOST_SAVEPOINTS: usize = 10_000;
+const MOST_SAVEPOINTS: usize = 1_000;
 const WARNING: &str = "01000";
 
 pub struct Transaction {

@@ -91,8 +91,13 @@ impl CatalogQuery {
                 .attach_adapter(schema, Arc::new(Memory(Arc::new(batches.collect::<Result<_>>()?))))
                 .await?;
         }
-        engine.register_function(functions::LOOKUP, functions::lookup(contents))?;
         let mut session = engine.session();
+        for (name, value) in &contents.settings {
+            if matches!(name.as_str(), "memory_limit" | "statement_timeout") {
+                super::parameters::set_in_session(&mut session, name, Some(value)).await?;
+            }
+        }
+        engine.register_function(functions::LOOKUP, functions::lookup(contents))?;
         // These tables are too small to be worth statistics.
         session.run("SET pushdown = off").await?;
         Ok(session.restricted())

@@ -21,6 +21,8 @@ use crate::serve::types::parse_array;
 /// sqlparser's time grows fast with nesting, and its stack with length. No driver's query comes near these.
 const LONGEST_TEXT: usize = 256 << 10;
 const DEEPEST_PARENTHESES: usize = 12;
+/// Not counting the items of lists, which add no depth.
+const MOST_TOKENS: usize = 7_000;
 
 /// The subscripts of these columns start at 0.
 const VECTORS: [&str; 3] = ["indclass", "indcollation", "indkey"];
@@ -28,6 +30,9 @@ const VECTORS: [&str; 3] = ["indclass", "indcollation", "indkey"];
 pub fn translate(sql: &str) -> Option<CatalogQuery> {
     let tokens = Some(sql).filter(|sql| sql.len() <= LONGEST_TEXT).and_then(tokenize)?;
     if !tokens.iter().any(may_concern_catalog) || nesting(&tokens) > DEEPEST_PARENTHESES {
+        return None;
+    }
+    if tokens.iter().filter(|token| may_add_depth(token)).count() > MOST_TOKENS {
         return None;
     }
     let parameters = highest_parameter(&tokens);
@@ -51,6 +56,11 @@ pub fn translate(sql: &str) -> Option<CatalogQuery> {
         depth,
         parameters,
     })
+}
+
+fn may_add_depth(token: &Token) -> bool {
+    use Token::{Comma, Number, Placeholder, SingleQuotedString, Whitespace};
+    !matches!(token, Whitespace(_) | Comma | Number(..) | SingleQuotedString(_) | Placeholder(_))
 }
 
 fn tokenize(sql: &str) -> Option<Vec<Token>> {
