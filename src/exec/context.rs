@@ -115,6 +115,12 @@ impl Compiled {
             .map(|expr| expr.evaluate(batch).and_then(|value| value.into_array(batch.num_rows())).lift())
             .collect()
     }
+
+    /// Rows that do not pass are not evaluated, so they cannot fail.
+    pub fn evaluate_where(&self, batch: &RecordBatch, passes: &BooleanArray) -> Result<Vec<ArrayRef>> {
+        let values = self.0.iter().map(|expr| expr.evaluate_selection(batch, passes));
+        values.map(|value| value.and_then(|value| value.into_array(batch.num_rows())).lift()).collect()
+    }
 }
 
 pub(super) struct Condition(Compiled);

@@ -99,7 +99,10 @@ impl Aggregation {
         for call in &mut self.calls {
             let passes = call.filter.as_ref().map(|filter| filter.evaluate(batch)).transpose()?;
             let passes = passes.map(|passes| passes[0].as_boolean().clone());
-            let values = call.arguments.evaluate(batch)?;
+            let values = match &passes {
+                Some(passes) => call.arguments.evaluate_where(batch, passes)?,
+                None => call.arguments.evaluate(batch)?,
+            };
             let Some(distinct) = &mut call.distinct else {
                 arguments.push(Arguments { values, filter: passes });
                 continue;
