@@ -49,7 +49,7 @@ use std::sync::atomic::Ordering;
 use arrow::record_batch::RecordBatch;
 use async_fn_stream::{TryStreamEmitter, try_fn_stream};
 use futures::stream::BoxStream;
-use futures::{StreamExt, TryStreamExt};
+use futures::TryStreamExt;
 
 pub(crate) use admission::admitted;
 pub(crate) use batches::{relabel, select};
