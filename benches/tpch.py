@@ -95,7 +95,9 @@ def with_sources(sql: str) -> str:
     def in_clause(clause: re.Match[str]) -> str:
         return re.sub(rf"\b({'|'.join(TABLES)})\b", lambda name: f"{TABLES[name[0]][0]}.{name[0]}", clause[0])
 
-    return re.sub(r"\bFROM\s(?:(?!\b(?:WHERE|SELECT|GROUP)\b).)*", in_clause, sql, flags=re.DOTALL).strip("; \n")
+    return re.sub(r"(?<!year )\bFROM\s(?:(?!\b(?:WHERE|SELECT|GROUP)\b).)*", in_clause, sql, flags=re.DOTALL).strip(
+        "; \n"
+    )
 
 
 def check(expected: Rows, result: pyarrow.Table) -> None:
