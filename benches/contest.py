@@ -109,7 +109,7 @@ class Contest:
         if own_sql is None:
             raise NoAnswerError("no such clause")
         with tempfile.NamedTemporaryFile() as file:
-            job = peers.Job(name, self.data, own_sql, runs + 1, Path(file.name))
+            job = peers.Job(name, self.data, own_sql, runs + 1, self.options.timeout, Path(file.name))
             before = psutil.net_io_counters().bytes_recv
             timing, peak = self.in_new_process([sys.executable, "-B", peers.__file__], pickle.dumps(job), job.runs)
             crossings = job.runs * (2 if self.options.round_trip else 1)
@@ -117,15 +117,18 @@ class Contest:
             return Figures(timing.cold, median(timing.warm), moved, peak), read_result(job.result_file)
 
     def in_new_process(self, command: list[str], stdin: bytes, runs: int) -> tuple[Timing, int]:
+        too_slow = NoAnswerError(f"over {self.options.timeout:g} s")
         pipe, command = subprocess.PIPE, [sys.executable, "-S", "-c", REPORT_PEAK, *command]
         with subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=pipe, start_new_session=True) as process:
             try:
                 peak, log = process.communicate(stdin, self.options.timeout * runs)
             except subprocess.TimeoutExpired:
-                raise NoAnswerError(f"over {self.options.timeout:g} s") from None
+                raise too_slow from None
             finally:
                 if process.poll() is None:
                     os.killpg(process.pid, signal.SIGKILL)
+        if b"Timeout (" in log:
+            raise too_slow
         if process.returncode:
             print(log.decode(errors="replace").strip().rpartition("\n")[2][:300], file=sys.stderr)
             raise NoAnswerError("fails")

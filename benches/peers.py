@@ -1,5 +1,6 @@
 """DuckDB and ClickHouse, set up at their best. As a program, it times one query on one of them."""
 
+import faulthandler
 import pickle
 import re
 import sys
@@ -92,6 +93,7 @@ class Job:
     data: Sources
     sql: str
     runs: int
+    timeout: float
     result_file: Path
 
 
@@ -99,9 +101,11 @@ def run(job: Job) -> None:
     """Logs times as Ladle's `--timing` does."""
     peer = PEERS[job.peer](job.data)
     for remaining in reversed(range(job.runs)):
+        faulthandler.dump_traceback_later(job.timeout, exit=True)
         start = time.perf_counter()
         result = peer.query(job.sql)
         print(f"Time: {1000 * (time.perf_counter() - start):.3f} ms", file=sys.stderr)
+        faulthandler.cancel_dump_traceback_later()
         if not remaining:
             with pyarrow.ipc.new_stream(job.result_file, result.schema) as writer:
                 writer.write_table(result)
