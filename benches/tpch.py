@@ -101,7 +101,7 @@ def with_sources(sql: str) -> str:
 
 
 def check(expected: Rows, result: pyarrow.Table) -> None:
-    """Engines round quotients differently, and the peers read SQLite's decimals as floats."""
+    """Engines round quotients differently, and DuckDB reads SQLite's decimals as floats."""
 
     def same(own: object, right: object) -> bool:
         if isinstance(own, int | float | Decimal) and isinstance(right, int | float | Decimal):
@@ -110,6 +110,11 @@ def check(expected: Rows, result: pyarrow.Table) -> None:
 
     rows = list(zip(*(column.to_pylist() for column in result.columns), strict=True))
     assert len(rows) == len(expected), f"{len(rows)} rows, not {len(expected)}"
+    # ClickHouse reads SQLite's decimals as text.
+    rows = [
+        tuple(Decimal(own) if isinstance(right, Decimal) else own for own, right in zip(row, expected[0], strict=True))
+        for row in rows
+    ]
     # Rows that tie in the query's order may come either way round.
     for own, right in zip(sorted(rows, key=str_parts), sorted(expected, key=str_parts), strict=True):
         assert all(map(same, own, right)), f"{own} is not {right}"
