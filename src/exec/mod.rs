@@ -48,8 +48,8 @@ use std::sync::atomic::Ordering;
 
 use arrow::record_batch::RecordBatch;
 use async_fn_stream::{TryStreamEmitter, try_fn_stream};
-use futures::stream::BoxStream;
 use futures::TryStreamExt;
+use futures::stream::BoxStream;
 
 pub(crate) use admission::admitted;
 pub(crate) use batches::{relabel, select};
