@@ -27,9 +27,21 @@ class Timing:
         return Timing(cold, warm)
 
 
+def steps(plan: dict, operator: str) -> list[dict]:
+    """Those of a plan in JSON that have this operator, from the top down."""
+    own = [plan] if plan["operator"] == operator else []
+    return own + [step for child in plan["children"] for step in steps(child, operator)]
+
+
+def imbalance(step: dict) -> float:
+    """The busiest partition's load over the mean."""
+    loads = step["partition_loads"]
+    return max(loads) * len(loads) / sum(loads)
+
+
 class Ladle:
-    def __init__(self, sources: dict[str, str]) -> None:
-        self.command = [LADLE, *(f"--source={name}={url}" for name, url in sources.items())]
+    def __init__(self, sources: dict[str, str], *arguments: str) -> None:
+        self.command = [LADLE, *arguments, *(f"--source={name}={url}" for name, url in sources.items())]
 
     def run(self, statements: list[str], *options: str) -> subprocess.CompletedProcess[bytes]:
         script = ";\n".join(statements).encode()
@@ -38,8 +50,9 @@ class Ladle:
             raise RuntimeError(result.stderr.decode())
         return result
 
-    def time(self, sql: str, runs: int) -> Timing:
-        return Timing.of_log(self.run([sql] * (runs + 1), *TIMED).stderr)
+    def time(self, sql: str, runs: int, *before: str) -> Timing:
+        log = self.run([*before, *[sql] * (runs + 1)], *TIMED).stderr
+        return Timing.of_log(b"\n".join(log.splitlines()[len(before) :]))
 
     def result(self, sql: str, *before: str) -> pyarrow.Table:
         return pyarrow.ipc.open_stream(self.run([*before, sql], "--format=arrow").stdout).read_all()

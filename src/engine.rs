@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, PoisonError, RwLock};
 
 use futures::future::join_all;
 use ladle_adapters::{Adapter, redact_url};
@@ -10,6 +10,7 @@ use ladle_adapters::{Adapter, redact_url};
 use crate::bind::check_function_name;
 use crate::catalog::Catalog;
 use crate::error::{Error, Result};
+use crate::exec::Cluster;
 use crate::function::ScalarFunction;
 use crate::session::Session;
 
@@ -20,6 +21,7 @@ use crate::session::Session;
 pub struct Engine {
     pub(crate) catalog: Arc<Catalog>,
     pub(crate) catalog_path: Option<Arc<Path>>,
+    pub(crate) cluster: Arc<RwLock<Option<Arc<dyn Cluster>>>>,
 }
 
 impl Engine {
@@ -30,9 +32,15 @@ impl Engine {
 
     /// An engine that keeps sources (without passwords), views, functions and statistics in a catalog file, which
     /// is created if absent. A saved source is contacted only when a statement needs it.
+    ///
+    /// With a `postgres://` URL in place of a path, they are kept in that database, for many machines to share.
     pub async fn open(catalog: impl AsRef<Path>) -> Result<Self> {
         let catalog_path = std::path::absolute(&catalog).ok().map(Arc::from);
-        Ok(Self { catalog: Arc::new(Catalog::open(catalog.as_ref()).await?), catalog_path })
+        Ok(Self {
+            catalog: Arc::new(Catalog::open(catalog.as_ref()).await?),
+            catalog_path,
+            cluster: Arc::default(),
+        })
     }
 
     /// Connects to a database and attaches it as `name`, in place of any source of that name.
@@ -70,13 +78,15 @@ impl Engine {
         Session::new(self.clone())
     }
 
-    /// Stops all work at the sources, closes their connections and finishes writing the catalog file.
+    /// Stops all work at the sources, closes their connections and finishes writing the catalog.
     /// It ends the use of this engine, its clones and its sessions.
     pub async fn close(&self) {
         join_all(self.catalog.sources().iter().map(|source| source.adapter.close())).await;
-        if let Err(error) = self.catalog.save_statistics().await {
-            tracing::warn!("statistics were not saved: {error}");
-        }
+        self.catalog.close().await;
+    }
+
+    pub(crate) fn cluster(&self) -> Option<Arc<dyn Cluster>> {
+        self.cluster.read().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
     async fn connect(

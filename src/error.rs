@@ -29,13 +29,13 @@ pub enum ErrorKind {
     Data,
     /// The file that `COPY` writes cannot be written: see to its path, its permissions or the disk.
     Output,
-    /// A source cannot be reached: try again later.
+    /// A source or a worker cannot be reached: try again later.
     Unavailable,
-    /// A source refused the credentials: supply others.
+    /// A source or a worker refused the credentials: supply others.
     Authentication,
     /// A source failed the work it was given: see the message.
     Source,
-    /// The catalog file cannot be read or written.
+    /// The catalog cannot be read or written.
     Catalog,
     /// A fault in Ladle: report it.
     Internal,
@@ -92,8 +92,12 @@ impl Error {
             SourceErrorKind::UnreadableValue => ErrorKind::Data,
             _ => ErrorKind::Source,
         };
-        let is_from_stale_description = error.kind() == SourceErrorKind::NotFound;
-        Self { is_from_stale_description, ..Self::new(kind, format!("source {source}: {error}")) }
+        Self::new(kind, format!("source {source}: {error}"))
+            .with_stale_description(error.kind() == SourceErrorKind::NotFound)
+    }
+
+    pub(crate) fn with_stale_description(self, is_from_stale_description: bool) -> Self {
+        Self { is_from_stale_description, ..self }
     }
 
     pub(crate) fn is_from_stale_description(&self) -> bool {

@@ -29,16 +29,13 @@
 #![deny(missing_docs)]
 
 mod bind;
-
 pub mod blocking;
-
 mod byte_costs;
-
 mod catalog;
-
+#[cfg(feature = "cluster")]
+pub mod cluster;
 mod description;
 mod engine;
-
 mod error;
 mod exec;
 mod explain;
@@ -48,27 +45,18 @@ mod inventory;
 mod memory_limit;
 mod optimizer;
 mod plan;
-
 mod query;
-
 mod report;
-
 mod restricted;
 mod result;
-
 mod rows;
-
 mod semantics;
-
 mod session;
-
 mod settings;
-
 mod stack;
+mod statements;
 mod statistics;
 mod stats;
-
-mod statements;
 
 pub use arrow;
 pub use description::Description;

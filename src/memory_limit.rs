@@ -4,6 +4,8 @@ use std::fmt;
 use std::path::Path;
 use std::sync::LazyLock;
 
+use serde::{Deserialize, Serialize};
+
 const MIB: u64 = 1 << 20;
 const LEAST: u64 = 1000;
 /// Stands for the memory of a system that has no `/proc/meminfo`.
@@ -22,7 +24,7 @@ const UNITS: [(&str, u64); 9] = [
 ];
 
 /// The bytes that the operators of one statement may hold.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct MemoryLimit(u64);
 
 impl MemoryLimit {

@@ -14,12 +14,13 @@ use futures::{FutureExt, StreamExt, TryStreamExt};
 use ladle_grammar::Query;
 
 use crate::bind::{self, BoundQuery, Evaluator};
-use crate::catalog::{Catalog, Source};
+use crate::catalog::Source;
+use crate::engine::Engine;
 use crate::error::Result;
-use crate::exec::{self, Batches, Context, Request, Statement};
-use crate::plan::{self, ColumnId, Columns, Plan, PlanRef};
+use crate::exec::{self, Batches, Cluster, Context, Request, Statement};
+use crate::plan::{self, ColumnId, Columns, PlanRef};
 use crate::report::Report;
-use crate::settings::Settings;
+use crate::settings::{Settings, UseWorkers};
 use crate::stack::Room;
 use crate::statements::Heading;
 use crate::{explain, optimizer};
@@ -31,45 +32,51 @@ pub(crate) struct Execution {
 }
 
 pub(crate) async fn run(
-    catalog: &Catalog,
+    engine: &Engine,
     settings: &Settings,
     query: &Query,
     parameters: &[ScalarValue],
     report: &Arc<Report>,
 ) -> Result<Execution> {
-    let bound = bind::bind(catalog, query, parameters).await?;
-    bound.room().around(run_bound(bound, settings, report).boxed()).await
+    let bound = bind::bind(&engine.catalog, query, parameters).await?;
+    bound.room().around(run_bound(bound, engine, settings, report).boxed()).await
 }
 
-async fn run_bound(bound: BoundQuery, settings: &Settings, report: &Arc<Report>) -> Result<Execution> {
-    let planner = Planner::new(settings, report.clone(), false, bound.room());
+async fn run_bound(
+    bound: BoundQuery,
+    engine: &Engine,
+    settings: &Settings,
+    report: &Arc<Report>,
+) -> Result<Execution> {
+    let planner = Planner::new(engine, settings, report.clone(), false, bound.room());
     let (prepared, schema) = planner.prepare_query(bound).await?;
-    let batches = prepared.start(schema.clone(), prepared.sources()).await?;
+    let batches = prepared.start(schema.clone(), prepared.plan.sources()).await?;
     Ok(Execution { schema: schema.into(), batches, report: planner.statement.report.clone() })
 }
 
 pub(crate) async fn explain(
-    catalog: &Catalog,
+    engine: &Engine,
     settings: &Settings,
     query: &Query,
     parameters: &[ScalarValue],
     analyze: bool,
     json: bool,
 ) -> Result<Execution> {
-    let bound = bind::bind(catalog, query, parameters).await?;
-    bound.room().around(explain_bound(bound, settings, analyze, json).boxed()).await
+    let bound = bind::bind(&engine.catalog, query, parameters).await?;
+    bound.room().around(explain_bound(bound, engine, settings, analyze, json).boxed()).await
 }
 
 async fn explain_bound(
     bound: BoundQuery,
+    engine: &Engine,
     settings: &Settings,
     analyze: bool,
     json: bool,
 ) -> Result<Execution> {
-    let planner = Planner::new(settings, Report::start(), true, bound.room());
+    let planner = Planner::new(engine, settings, Report::start(), true, bound.room());
     let (prepared, schema) = planner.prepare_query(bound).await?;
     if analyze {
-        prepared.start(schema, prepared.sources()).await?.try_for_each(|_| async { Ok(()) }).await?;
+        prepared.start(schema, prepared.plan.sources()).await?.try_for_each(|_| async { Ok(()) }).await?;
     }
     let describe = |prepared: &Prepared| {
         explain::describe(&prepared.plan, &prepared.cx.columns, &planner.statement, analyze)
@@ -89,6 +96,7 @@ async fn explain_bound(
 
 struct Planner {
     statement: Arc<Statement>,
+    cluster: Option<Arc<dyn Cluster>>,
     /// A subquery runs before it is known which of these the statement will read.
     named_sources: OnceLock<Vec<Arc<Source>>>,
     /// EXPLAIN shows estimates even where no rule needs them.
@@ -105,9 +113,10 @@ struct Prepared {
 }
 
 impl Planner {
-    fn new(settings: &Settings, report: Arc<Report>, explaining: bool, room: Room) -> Self {
+    fn new(engine: &Engine, settings: &Settings, report: Arc<Report>, explaining: bool, room: Room) -> Self {
         Self {
             statement: Arc::new(Statement::new(settings.clone(), report)),
+            cluster: engine.cluster().filter(|_| settings.use_workers != UseWorkers::Never),
             named_sources: OnceLock::new(),
             explaining,
             room,
@@ -118,22 +127,32 @@ impl Planner {
     async fn prepare_query(&self, bound: BoundQuery) -> Result<(Prepared, SchemaRef)> {
         self.named_sources.get_or_init(|| bound.sources.clone());
         let bound = bound.optimize(self).await?;
-        Ok((self.prepare(&bound.plan, &bound.state).await?, bound.schema))
+        Ok((self.prepare(&bound.plan, &bound.state, false).await?, bound.schema))
     }
 
-    async fn prepare(&self, logical: &LogicalPlan, state: &Arc<SessionState>) -> Result<Prepared> {
+    async fn prepare(
+        &self,
+        logical: &LogicalPlan,
+        state: &Arc<SessionState>,
+        is_subquery: bool,
+    ) -> Result<Prepared> {
         let settings = &self.statement.settings;
         let mut columns = Columns::default();
         let (mut plan, output) = plan::convert(logical, &mut columns)?;
-        if self.explaining || optimizer::needs_statistics(&plan, settings) {
+        if self.explaining || optimizer::needs_statistics(&plan, settings, self.cluster.is_some()) {
             plan = optimizer::load_statistics(&plan, &self.statement.report).await?;
         }
-        let plan = optimizer::optimize(plan, &output, &mut columns, settings);
+        plan = optimizer::optimize(plan, &output, &mut columns, settings);
+        if let Some(cluster) = self.cluster.as_deref() {
+            plan = optimizer::distribute(plan, &output, &mut columns, cluster, &self.statement, is_subquery)
+                .await?;
+        }
         let cx = Context {
             statement: self.statement.clone(),
             columns: Arc::new(columns),
             state: state.clone(),
             room: self.room,
+            cluster: self.cluster.clone(),
         };
         Ok(Prepared { plan, output, cx })
     }
@@ -142,7 +161,7 @@ impl Planner {
 #[async_trait]
 impl Evaluator for Planner {
     async fn rows(&self, plan: LogicalPlan, state: &Arc<SessionState>) -> Result<Vec<RecordBatch>> {
-        let prepared = self.prepare(&plan, state).await?;
+        let prepared = self.prepare(&plan, state, true).await?;
         let sources = self.named_sources.get().cloned().unwrap_or_default();
         let rows = prepared
             .start(prepared.cx.columns.schema(&prepared.output), sources)
@@ -155,10 +174,6 @@ impl Evaluator for Planner {
 }
 
 impl Prepared {
-    fn sources(&self) -> Vec<Arc<Source>> {
-        self.plan.nodes().into_iter().filter_map(Plan::as_scan).map(|scan| scan.source.clone()).collect()
-    }
-
     async fn start(&self, schema: SchemaRef, sources: Vec<Arc<Source>>) -> Result<Batches> {
         self.cx.statement.memory.divide_among(&self.plan);
         exec::read_change_markers(&self.plan, &self.cx.statement).await?;

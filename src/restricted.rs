@@ -107,7 +107,7 @@ fn conceal(error: Error) -> Error {
                 None => without_cause(&message, "it is unavailable"),
             }
         }
-        ErrorKind::Catalog => "the catalog file cannot be used".to_owned(),
+        ErrorKind::Catalog => "the catalog cannot be used".to_owned(),
         _ => message,
     };
     Error::new(error.kind(), without_places(&shown))

@@ -22,6 +22,11 @@ pub(crate) struct Settings {
     pub cost_per_byte: ByteCosts,
     pub join_strategy: JoinStrategy,
     pub ramj_estimate: RamjEstimate,
+    pub partitions: Partitions,
+    /// Off hashes heavy keys like any other.
+    pub split_table: bool,
+    pub use_workers: UseWorkers,
+    pub split_scans: SplitScans,
     /// Counted weights younger than this are used even if their table may have changed.
     pub trust_counts_for: Duration,
 }
@@ -40,6 +45,10 @@ impl Default for Settings {
             cost_per_byte: ByteCosts::default(),
             join_strategy: JoinStrategy::Auto,
             ramj_estimate: RamjEstimate::Linear,
+            partitions: Partitions(None),
+            split_table: true,
+            use_workers: UseWorkers::Auto,
+            split_scans: SplitScans::Snapshot,
             trust_counts_for: Duration::ZERO,
         }
     }
@@ -122,6 +131,30 @@ pub(crate) enum RamjEstimate {
     Optimistic,
 }
 
+/// How many partitions a hash join has. `None` leaves that to the optimizer.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Partitions(pub Option<usize>);
+
+/// Each partition that spills keeps files open.
+pub(crate) const MAX_PARTITIONS: usize = 256;
+
+/// Which work goes to the workers, if there are any.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum UseWorkers {
+    Auto,
+    /// All that they can run, however small.
+    Always,
+    Never,
+}
+
+/// Which sources several workers may read in one statement.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum SplitScans {
+    /// Those that can give them one snapshot.
+    Snapshot,
+    Always,
+}
+
 /// A field of [`Settings`] as SQL sees it.
 pub(crate) struct Setting {
     pub name: &'static str,
@@ -140,14 +173,18 @@ pub(crate) const SETTINGS: &[Setting] = settings! {
     join_strategy: "How the engine joins, wherever a join can run that way",
     memory_limit: "How much one statement holds in memory before it spills to disk",
     optimize_for: "Whether plans are to take little time or to move few bytes",
+    partitions: "How many partitions of a hash join run side by side",
     percent_count: "Where PERCENT gets the size of the whole result",
     pushdown: "Whether sources do more than scan",
     ramj_estimate: "How RAMJ guesses what refining a bucket will save",
     rank_access: "How a RankJoin reads the bins of its histograms",
     sample_root: "How a sample draws rows of its root table",
     sample_weights: "How a sample weighs join keys that are not unique",
+    split_scans: "Whether several workers may read a source that cannot share its snapshot",
+    split_table: "Whether a partitioned join spreads its heavy keys",
     statement_timeout: "How long a statement may take, its result included; 0 for no limit",
     trust_counts_for: "How long counted weights are used though their table may have changed",
+    use_workers: "Which work goes to the workers",
 };
 
 impl Setting {
@@ -219,6 +256,28 @@ choices!(RamjEstimate {
     "linear" | "li" | "interpolation" | "linear_interpolation" | "linear interpolation" => Self::Linear,
     "optimistic" | "opt" => Self::Optimistic
 });
+
+choices!(UseWorkers {
+    "auto" => Self::Auto,
+    "always" | "on" | "true" => Self::Always,
+    "never" | "off" | "false" => Self::Never
+});
+choices!(SplitScans { "snapshot" => Self::Snapshot, "always" => Self::Always });
+
+impl SettingValue for Partitions {
+    fn show(&self) -> String {
+        self.0.map_or_else(|| "auto".to_owned(), |count| count.to_string())
+    }
+
+    fn assign(&mut self, text: &str) -> Result<(), String> {
+        self.0 = match text.parse() {
+            Ok(count @ 1..=MAX_PARTITIONS) => Some(count),
+            _ if text == "auto" => None,
+            _ => return Err(format!("a whole number from 1 to {MAX_PARTITIONS}, or auto")),
+        };
+        Ok(())
+    }
+}
 
 impl SettingValue for ByteCosts {
     fn show(&self) -> String {

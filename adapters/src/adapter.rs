@@ -107,9 +107,30 @@ pub trait Reader: Send {
         let _ = table;
         Ok(None)
     }
+
+    /// Names this snapshot, so that readers in other processes can join it while this one lives. They will
+    /// read `tables`. It is called only under [`Capabilities::shared_snapshots`].
+    async fn share_snapshot(&mut self, tables: &[Arc<Table>]) -> SourceResult<SharedSnapshot> {
+        let _ = tables;
+        Err(cannot_share_snapshots())
+    }
+
+    /// Makes a reader that has read nothing see what the one that shared `snapshot` sees.
+    async fn join_snapshot(&mut self, snapshot: &SharedSnapshot, tables: &[Arc<Table>]) -> SourceResult<()> {
+        let _ = (snapshot, tables);
+        Err(cannot_share_snapshots())
+    }
 }
 
-/// What an adapter can do beyond a plain scan. Each flag admits one part of [`SourceQuery`].
+pub(crate) fn cannot_share_snapshots() -> SourceError {
+    SourceError::new(SourceErrorKind::Unsupported, "its connections cannot share a snapshot")
+}
+
+/// An opaque name of a snapshot. It is sent to other machines, so it must hold no credentials.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SharedSnapshot(pub String);
+
+/// What an adapter can do beyond a plain scan. Each flag but the last admits one part of [`SourceQuery`].
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Capabilities {
@@ -129,6 +150,8 @@ pub struct Capabilities {
     pub slots: bool,
     /// `keep_chance`.
     pub random_filter: bool,
+    /// [`Reader::share_snapshot`] and [`Reader::join_snapshot`].
+    pub shared_snapshots: bool,
 }
 
 impl Capabilities {

@@ -39,12 +39,16 @@ mod wire;
 
 use std::sync::Arc;
 
-pub use adapter::{Adapter, BatchStream, Capabilities, ChangeMarker, Reader, Support, Traffic};
+pub use adapter::{
+    Adapter, BatchStream, Capabilities, ChangeMarker, Reader, SharedSnapshot, Support, Traffic,
+};
 pub use arrow;
 pub use async_trait::async_trait;
 pub use cap::Admission;
 pub use error::{SourceError, SourceErrorKind, SourceResult};
 pub use expr::{AggregateFunction, ArithmeticOp, CompareOp, Expr, ScalarFunction};
+#[doc(hidden)]
+pub use postgres::PostgresScripts;
 pub use query::{JoinKind, KeyList, Output, ReadAs, Relation, Slots, SortKey, SourceQuery};
 pub use statistics::{CatalogBucket, CatalogHistogram, CatalogStatistics};
 pub use table::{Column, Index, Table, TableEntry, TableKind, TableName};

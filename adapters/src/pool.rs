@@ -13,13 +13,14 @@ use futures::future::{BoxFuture, join_all};
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, timeout};
 
+use crate::adapter::cannot_share_snapshots;
 use crate::cap::{Cap, Slot};
 use crate::lease::Lease;
 use crate::liveness::{Liveness, Progress};
 use crate::reader::Outlet;
 use crate::sql::Plan;
 use crate::url::PoolOptions;
-use crate::{SourceError, SourceErrorKind, SourceResult, Table, Traffic};
+use crate::{SharedSnapshot, SourceError, SourceErrorKind, SourceResult, Table, Traffic};
 
 /// How long a socket may be silent before the system checks that the server is still there.
 pub(crate) const KEEPALIVE: Duration = Duration::from_secs(60);
@@ -68,6 +69,19 @@ pub(crate) trait Connection: Sized + Send + 'static {
         table: &Arc<Table>,
         traffic: &Arc<Traffic>,
     ) -> SourceResult<Option<Vec<RangeInclusive<i128>>>>;
+
+    async fn share_snapshot(&mut self, _: &[Arc<Table>], _: &Arc<Traffic>) -> SourceResult<SharedSnapshot> {
+        Err(cannot_share_snapshots())
+    }
+
+    async fn join_snapshot(
+        &mut self,
+        _: &SharedSnapshot,
+        _: &[Arc<Table>],
+        _: &Arc<Traffic>,
+    ) -> SourceResult<()> {
+        Err(cannot_share_snapshots())
+    }
 
     async fn end_snapshot(&mut self) -> SourceResult<()>;
 

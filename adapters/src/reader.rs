@@ -20,7 +20,10 @@ use crate::batch::Batcher;
 use crate::lease::Lease;
 use crate::pool::{Connection, Pool, Returning, SnapshotCheck, connection_lost, is_broken};
 use crate::sql::Plan;
-use crate::{BatchStream, Reader, SourceError, SourceErrorKind, SourceQuery, SourceResult, Table, Traffic};
+use crate::{
+    BatchStream, Reader, SharedSnapshot, SourceError, SourceErrorKind, SourceQuery, SourceResult, Table,
+    Traffic,
+};
 
 /// How long an abandoned statement may run on. A small one ends by itself, and needs no cancel.
 const CANCEL_GRACE: Duration = Duration::from_millis(5);
@@ -148,8 +151,21 @@ impl Outlet {
 enum Request<C: Connection> {
     Read(Arc<Plan>, mpsc::Sender<Delivery>),
     /// Nothing is delivered on the last channel, whose closing abandons the request.
-    RowIdRanges(Arc<Table>, oneshot::Sender<SourceResult<Ranges>>, mpsc::Sender<Delivery>),
+    Ask(Question, oneshot::Sender<SourceResult<Answer>>, mpsc::Sender<Delivery>),
     Release(Returning<C>),
+}
+
+/// A request that yields no rows.
+enum Question {
+    RowIdRanges(Arc<Table>),
+    Share(Vec<Arc<Table>>),
+    Join(SharedSnapshot, Vec<Arc<Table>>),
+}
+
+#[derive(Default)]
+struct Answer {
+    ranges: Ranges,
+    snapshot: Option<SharedSnapshot>,
 }
 
 /// Shared by a reader and its streams. The last of them to go ends the snapshot.
@@ -225,11 +241,22 @@ impl<C: Connection> Reader for PooledReader<C> {
         if !table.has_row_ids {
             return Ok(None);
         }
+        Ok(self.ask(Question::RowIdRanges(Arc::new(table.clone()))).await?.ranges)
+    }
+
+    async fn share_snapshot(&mut self, tables: &[Arc<Table>]) -> SourceResult<SharedSnapshot> {
+        self.ask(Question::Share(tables.to_vec())).await?.snapshot.ok_or_else(closed)
+    }
+
+    async fn join_snapshot(&mut self, snapshot: &SharedSnapshot, tables: &[Arc<Table>]) -> SourceResult<()> {
+        self.ask(Question::Join(snapshot.clone(), tables.to_vec())).await.map(drop)
+    }
+}
+
+impl<C: Connection> PooledReader<C> {
+    async fn ask(&self, question: Question) -> SourceResult<Answer> {
         let ((sender, answer), (interest, _interested)) = (oneshot::channel(), mpsc::channel(1));
-        self.handle
-            .requests
-            .send(Request::RowIdRanges(Arc::new(table.clone()), sender, interest))
-            .map_err(|_| closed())?;
+        self.handle.requests.send(Request::Ask(question, sender, interest)).map_err(|_| closed())?;
         answer.await.map_err(|_| closed())?
     }
 }
@@ -264,9 +291,9 @@ impl<C: Connection> Task<C> {
                     };
                     outlet.deliver(result.map(|()| None)).await;
                 }
-                Some(Request::RowIdRanges(table, answer, interest)) => {
+                Some(Request::Ask(question, answer, interest)) => {
                     let outlet = Outlet::new(interest, self.closing.clone());
-                    let _ = answer.send(self.row_id_ranges(&table, &outlet).await);
+                    let _ = answer.send(self.answer(&question, &outlet).await);
                 }
                 Some(Request::Release(returning)) => break Some(returning),
                 None => break None,
@@ -302,18 +329,33 @@ impl<C: Connection> Task<C> {
         }
     }
 
-    async fn row_id_ranges(&mut self, table: &Arc<Table>, outlet: &Outlet) -> SourceResult<Ranges> {
+    async fn answer(&mut self, question: &Question, outlet: &Outlet) -> SourceResult<Answer> {
         loop {
             self.lost.clone().map_or(Ok(()), Err)?;
-            let (cancel, mut ranges) = (self.connection.canceller(), None);
+            let (cancel, mut answer) = (self.connection.canceller(), Answer::default());
+            let (connection, traffic) = (&mut self.connection, &self.traffic);
             let ask = async {
-                ranges = self.connection.row_id_ranges(table, &self.traffic).await?;
+                match question {
+                    Question::RowIdRanges(table) => {
+                        answer.ranges = connection.row_id_ranges(table, traffic).await?
+                    }
+                    Question::Share(tables) => {
+                        answer.snapshot = Some(connection.share_snapshot(tables, traffic).await?)
+                    }
+                    Question::Join(snapshot, tables) => {
+                        connection.join_snapshot(snapshot, tables, traffic).await?
+                    }
+                }
                 Ok(())
             };
             let watched = self.pool.unless_stalled(outlet.supervise(ask, cancel), || Some(0)).await;
             let result = watched.inspect_err(|stall| self.give_up(stall))?;
             if !self.should_retry(result.as_ref().err().cloned()).await {
-                return result.map(|()| ranges);
+                // A later read would start a snapshot of its own.
+                if let (Question::Join(..), Err(error)) = (question, &result) {
+                    self.lost = Some(error.clone());
+                }
+                return result.map(|()| answer);
             }
         }
     }

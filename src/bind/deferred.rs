@@ -15,7 +15,7 @@ use super::exprs::{for_each_part, for_each_part_of_plan};
 use super::passes::{self, SharedUses, Simplifier};
 use super::scope::Relation;
 use super::state::state;
-use super::subquery::{has_pending, too_many_rows};
+use super::subquery::has_pending;
 use super::{Binder, Evaluator, Located, Percent, build, invalid};
 use crate::error::{EngineResult, Position, Result};
 use crate::semantics::{self, convert_scalar, type_of};
@@ -191,7 +191,7 @@ impl Deferred {
                     [batch] if batch.num_rows() == 1 => {
                         ScalarValue::try_from_array(batch.column(0), 0).lift()
                     }
-                    _ => Err(too_many_rows()),
+                    _ => Err(crate::semantics::too_many_rows()),
                 }
             }
         };

@@ -54,6 +54,8 @@ pub(crate) use infer::describe;
 pub(crate) use nodes::{Amount, Bernoulli, Shared, SourceTable, Take, TakeKind};
 pub(crate) use percent::Percent;
 pub(crate) use state::built_in_functions;
+#[cfg(feature = "cluster")]
+pub(crate) use state::state as session_state;
 pub(crate) use tables::Survey;
 
 use crate::catalog::{Catalog, Source};

@@ -17,7 +17,7 @@ use crate::semantics::{UTC, sum_udaf};
 /// The functions that the binder itself knows.
 pub(super) const BOUND_HERE: [&str; 3] = ["mod", "sign", "unnest"];
 
-pub(super) fn state() -> &'static Arc<SessionState> {
+pub(crate) fn state() -> &'static Arc<SessionState> {
     static STATE: LazyLock<Arc<SessionState>> = LazyLock::new(|| {
         let mut config =
             SessionConfig::new().with_target_partitions(1).with_create_default_catalog_and_schema(false);

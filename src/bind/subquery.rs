@@ -22,7 +22,7 @@ use super::exprs::{as_column, conjuncts, contains, localize, map_operands, named
 use super::scope::Relation;
 use super::subquery_joins::Comparisons;
 use super::{Binder, invalid};
-use crate::error::{EngineResult, Error, ErrorKind, Result};
+use crate::error::{EngineResult, Error, Result};
 use crate::semantics::{Meeting, type_of, unify};
 
 #[derive(Clone)]
@@ -82,10 +82,6 @@ fn as_marker(expr: &Expr) -> Option<(usize, &[Expr])> {
 
 pub(super) fn has_pending(expr: &Expr) -> bool {
     contains(expr, |part| as_marker(part).is_some())
-}
-
-pub(super) fn too_many_rows() -> Error {
-    Error::new(ErrorKind::Data, "a subquery used as a value returned more than one row")
 }
 
 pub(super) fn refers_to(plan: &LogicalPlan, schema: &DFSchema) -> bool {

@@ -1,15 +1,8 @@
 //! The joins that compute a subquery's value for each outer row, with SQL's meaning for NULLs.
 
-use std::sync::Arc;
-
-use arrow::array::AsArray;
-use arrow::datatypes::{DataType, Int64Type};
 use datafusion::common::ScalarValue;
 use datafusion::functions_aggregate::expr_fn::{count, min};
-use datafusion::logical_expr::{
-    ColumnarValue, Expr, ExprSchemable, LogicalPlan, Operator, ScalarUDF, Volatility, binary_expr,
-    create_udf, lit, when,
-};
+use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, Operator, binary_expr, lit, when};
 
 use super::Binder;
 use super::build::{self, JoinKind};
@@ -17,9 +10,8 @@ use super::cte::reads_work_table;
 use super::decorrelate::{dependent_join, has_one_row};
 use super::exprs::{all_of, any_of, localize, named, outer_references};
 use super::repeatable::share;
-use super::subquery::too_many_rows;
 use crate::error::{EngineResult, Result};
-use crate::semantics::type_of;
+use crate::semantics::{Pick, type_of};
 
 impl Binder<'_> {
     pub(super) fn join_scalar(
@@ -36,7 +28,7 @@ impl Binder<'_> {
                 Vec::new(),
                 vec![named(count(lit(1i64)), &rows), named(min(value), &only)],
             )?;
-            value = only_value(data_type).call(vec![rows.into(), only.into()]);
+            value = Pick::OnlyValue.function(data_type).call(vec![rows.into(), only.into()]);
         }
         let plan = dependent_join(outer, &JoinKind::Inner, inner, Vec::new(), &mut self.names)?;
         let value = localize(value, plan.schema())?;
@@ -150,22 +142,4 @@ impl Comparisons {
         };
         all_of(self.0.iter().filter_map(not_failing).collect()).into_iter().collect()
     }
-}
-
-/// Takes a count of rows and their value, and fails on more than one row.
-fn only_value(data_type: DataType) -> ScalarUDF {
-    let check = |arguments: &[ColumnarValue]| {
-        let mut arrays = ColumnarValue::values_to_arrays(arguments)?;
-        match arrays[0].as_primitive::<Int64Type>().iter().flatten().any(|rows| rows > 1) {
-            true => Err(too_many_rows().into_engine()),
-            false => Ok(ColumnarValue::Array(arrays.remove(1))),
-        }
-    };
-    create_udf(
-        "only_value",
-        vec![DataType::Int64, data_type.clone()],
-        data_type,
-        Volatility::Immutable,
-        Arc::new(check),
-    )
 }

@@ -17,8 +17,10 @@ mod runtime;
 use std::path::Path;
 use std::sync::Arc;
 
+use arrow::datatypes::DataType;
 use ladle_adapters::{Adapter, TableEntry, Value};
 
+use crate::description::Description;
 use crate::error::Result;
 use crate::function::ScalarFunction;
 pub use result::{QueryResult, Rows};
@@ -60,6 +62,16 @@ impl Engine {
         self.runtime.engine.register_function(name, function)
     }
 
+    /// See [`crate::Engine::use_workers`].
+    #[cfg(feature = "cluster")]
+    pub fn use_workers(
+        &self,
+        addresses: &[impl AsRef<str> + Sync],
+        credentials: &crate::cluster::Credentials,
+    ) -> Result<()> {
+        self.runtime.wait(self.runtime.engine.use_workers(addresses, credentials))
+    }
+
     /// See [`crate::Engine::source_tables`].
     pub fn source_tables(&self, source: &str) -> Result<Vec<TableEntry>> {
         self.runtime.wait(self.runtime.engine.source_tables(source))
@@ -98,5 +110,16 @@ impl Session {
     pub fn run_with(&mut self, sql: &str, parameters: &[Value]) -> Result<QueryResult> {
         let result = self.runtime.wait(self.inner.run_with(sql, parameters))?;
         Ok(QueryResult::new(result, self.runtime.clone()))
+    }
+
+    /// See [`crate::Session::describe`].
+    pub fn describe(&self, sql: &str, declared: &[Option<DataType>]) -> Result<Description> {
+        self.runtime.wait(self.inner.describe(sql, declared))
+    }
+
+    /// See [`crate::Session::restricted`].
+    #[must_use]
+    pub fn restricted(self) -> Self {
+        Self { inner: self.inner.restricted(), runtime: self.runtime }
     }
 }

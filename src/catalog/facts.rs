@@ -1,4 +1,4 @@
-//! The statistics of one source's tables: values of any type, in memory and as JSON in the file.
+//! The statistics of one source's tables: values of any type, in memory and as JSON in the store.
 
 use std::any::Any;
 use std::collections::HashMap;
@@ -8,28 +8,62 @@ use ladle_adapters::TableName;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::file::{CatalogFile, FactChange, SourceId};
+use super::backlog::FactChange;
 use super::lock;
+use super::saved::SourceId;
+use super::store::Store;
 
 type Fact = Arc<dyn Any + Send + Sync>;
 
 #[derive(Default)]
 struct TableFacts {
-    /// `None` records that the file has nothing usable either.
+    /// `None` records that the store has nothing usable either.
     by_subject: HashMap<String, Option<Fact>>,
-    /// The file's rows are void, though their deletion may still be queued.
+    /// The store's rows are void, though their deletion may still be queued.
     forgotten: bool,
+    /// What a database had for each subject that has not been recalled yet. A file is asked as they are needed.
+    fetched: HashMap<String, String>,
+    /// Counts the changes that others have made in the database, and tells how many of them `fetched` includes.
+    changes: u64,
+    fetched_after: Option<u64>,
 }
 
 #[derive(Default)]
 pub(super) struct Facts {
     tables: Mutex<HashMap<TableName, TableFacts>>,
-    file: Option<(Arc<CatalogFile>, SourceId)>,
+    store: Option<(Store, SourceId)>,
 }
 
 impl Facts {
-    pub fn saved_in(file: Arc<CatalogFile>, id: SourceId) -> Self {
-        Self { tables: Mutex::default(), file: Some((file, id)) }
+    pub fn saved_in(store: Store, id: SourceId) -> Self {
+        Self { tables: Mutex::default(), store: Some((store, id)) }
+    }
+
+    /// Gets a table's statistics from a database, unless those in memory are as new.
+    pub async fn fetch(&self, table: &TableName) {
+        let Some((Store::Postgres(database), source)) = &self.store else { return };
+        let changes = match lock(&self.tables).entry(table.clone()).or_default() {
+            known if known.fetched_after == Some(known.changes) => return,
+            known => known.changes,
+        };
+        let Some(fetched) = database.facts(*source, table).await else { return };
+        let mut tables = lock(&self.tables);
+        let known = tables.entry(table.clone()).or_default();
+        if known.fetched_after < Some(changes) {
+            *known = TableFacts {
+                fetched,
+                changes: known.changes,
+                fetched_after: Some(changes),
+                ..TableFacts::default()
+            };
+        }
+    }
+
+    /// They stay in use until the next [`fetch`](Self::fetch), so a statement that is being planned loses none.
+    pub fn outdate(&self, table: &TableName) {
+        if let Some(known) = lock(&self.tables).get_mut(table) {
+            known.changes += 1;
+        }
     }
 
     pub fn recall<T>(&self, table: &TableName, subject: &str) -> Option<Arc<T>>
@@ -37,11 +71,15 @@ impl Facts {
         T: DeserializeOwned + Send + Sync + 'static,
     {
         let mut tables = lock(&self.tables);
-        let TableFacts { by_subject, forgotten } = tables.entry(table.clone()).or_default();
+        let TableFacts { by_subject, forgotten, fetched, .. } = tables.entry(table.clone()).or_default();
         let fact = by_subject.entry(subject.to_owned()).or_insert_with(|| {
-            let (file, source) = self.file.as_ref().filter(|_| !*forgotten)?;
-            let json =
-                file.fact(*source, table, subject).inspect_err(|error| tracing::warn!("{error}")).ok()??;
+            let json = match self.store.as_ref().filter(|_| !*forgotten)? {
+                (Store::File(file), source) => file
+                    .fact(*source, table, subject)
+                    .inspect_err(|error| tracing::warn!("{error}"))
+                    .ok()??,
+                (Store::Postgres(_), _) => fetched.remove(subject)?,
+            };
             Some(Arc::new(serde_json::from_str::<T>(&json).ok()?))
         });
         fact.clone()?.downcast().ok()
@@ -51,20 +89,21 @@ impl Facts {
     where
         T: Serialize + Send + Sync + 'static,
     {
-        // Held while queueing, so that the file sees changes in the order that memory does.
+        // Held while queueing, so that the store sees changes in the order that memory does.
         let mut tables = lock(&self.tables);
         tables.entry(table.clone()).or_default().by_subject.insert(subject.to_owned(), Some(fact.clone()));
-        if let Some((file, source)) = &self.file {
+        if let Some((store, source)) = &self.store {
             let json = Box::new(move || serde_json::to_string(&*fact).ok());
-            file.queue(*source, table, FactChange::Put { subject: subject.to_owned(), json });
+            store.queue(*source, table, FactChange::Put { subject: subject.to_owned(), json });
         }
     }
 
     pub fn forget(&self, table: &TableName) {
         let mut tables = lock(&self.tables);
-        tables.insert(table.clone(), TableFacts { by_subject: HashMap::new(), forgotten: true });
-        if let Some((file, source)) = &self.file {
-            file.queue(*source, table, FactChange::DeleteAll);
+        let known = tables.entry(table.clone()).or_default();
+        (known.by_subject, known.forgotten) = (HashMap::new(), true);
+        if let Some((store, source)) = &self.store {
+            store.queue(*source, table, FactChange::DeleteAll);
         }
     }
 }

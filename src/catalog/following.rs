@@ -1,12 +1,15 @@
-//! Keeps what is in memory in step with the file.
+//! Keeps what is in memory in step with the store.
 //!
-//! With a file, definitions reach memory only from it. So a write that fails changes nothing, one whose
+//! With a store, definitions reach memory only from it. So a write that fails changes nothing, one whose
 //! statement was cancelled is seen by the next, and other processes' changes arrive in the same way.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::file::{CatalogFile, Definitions, Edit, SavedSource};
+use super::file::CatalogFile;
+use super::postgres::CatalogDatabase;
+use super::saved::{Definitions, Edit, SavedSource};
+use super::store::Store;
 use super::unopened::Unopened;
 use super::{Catalog, Definition, Source, blocking, fold, lock};
 use crate::error::Result;
@@ -15,10 +18,31 @@ use crate::error::Result;
 const LONGEST_WAIT: Duration = Duration::from_secs(5);
 
 impl Catalog {
-    /// Takes in what other processes have changed. A file that has become unusable fails only the
+    /// Takes in what other processes have changed. A store that has become unusable fails only the
     /// statements that write to it.
     pub async fn refresh(&self) {
-        let Some(file) = &self.file else { return };
+        match &self.store {
+            Some(Store::File(file)) => self.follow_file(file).await,
+            Some(Store::Postgres(database)) => self.follow_database(database).await,
+            None => {}
+        }
+    }
+
+    async fn follow_database(&self, database: &CatalogDatabase) {
+        let outdate = |id, table| {
+            let sources = self.sources();
+            sources
+                .iter()
+                .filter(|source| source.id == Some(id))
+                .for_each(|source| source.facts.outdate(&table));
+        };
+        let generation = *lock(&self.generation);
+        if let Some(definitions) = database.news(generation, outdate).await {
+            self.adopt(definitions, None);
+        }
+    }
+
+    async fn follow_file(&self, file: &Arc<CatalogFile>) {
         let is_current = || file.is_unchanged_since(*lock(&self.generation));
         if is_current() {
             return;
@@ -40,27 +64,28 @@ impl Catalog {
         }
     }
 
-    /// Whether the edit took effect, or `None` if there is no file. `attached` is the source that it saves.
+    /// Whether the edit took effect, or `None` if there is no store. `attached` is the source that it saves.
     pub(super) async fn save(&self, edit: Edit, attached: Option<Source>) -> Result<Option<bool>> {
-        let Some(file) = self.file.clone() else { return Ok(None) };
-        let (is_done, definitions) = blocking(move || file.edit(&edit)).await?;
+        let Some(store) = &self.store else { return Ok(None) };
+        let (is_done, definitions) = store.edit(edit).await?;
         self.adopt(definitions, attached.filter(|_| is_done));
         Ok(Some(is_done))
     }
 
     pub(super) fn adopt(&self, definitions: Definitions, attached: Option<Source>) {
-        let Some(file) = &self.file else { return };
+        let Some(store) = &self.store else { return };
         let mut generation = lock(&self.generation);
         if let Some(source) = attached
             && let Some(saved) = definitions.source(&source.name)
         {
-            lock(&self.sources).insert(fold(&source.name), Arc::new(source.saved_in(file.clone(), saved.id)));
+            lock(&self.sources)
+                .insert(fold(&source.name), Arc::new(source.saved_in(store.clone(), saved.id)));
         }
         if definitions.generation <= *generation {
             return;
         }
         *generation = definitions.generation;
-        self.adopt_sources(file, &definitions);
+        self.adopt_sources(store, &definitions);
         let views = definitions.views.into_iter().map(|view| (fold(&view.name), Arc::new(view)));
         *lock(&self.views) = views.collect();
         let mut functions = lock(&self.functions);
@@ -72,7 +97,7 @@ impl Catalog {
 
     /// A source that was replaced without being detached stays. Two runs that give one name different
     /// URLs must not read each other's database.
-    fn adopt_sources(&self, file: &Arc<CatalogFile>, definitions: &Definitions) {
+    fn adopt_sources(&self, store: &Store, definitions: &Definitions) {
         let mut sources = lock(&self.sources);
         let is_detached = |key: &String, source: &mut Arc<Source>| {
             source.id.is_some_and(|id| {
@@ -82,12 +107,12 @@ impl Catalog {
         };
         let detached: Vec<_> = sources.extract_if(.., is_detached).map(|(_, source)| source).collect();
         for saved in &definitions.sources {
-            sources.entry(fold(&saved.name)).or_insert_with(|| restored(saved, file, &detached));
+            sources.entry(fold(&saved.name)).or_insert_with(|| restored(saved, store, &detached));
         }
     }
 }
 
-fn restored(saved: &SavedSource, file: &Arc<CatalogFile>, detached: &[Arc<Source>]) -> Arc<Source> {
+fn restored(saved: &SavedSource, store: &Store, detached: &[Arc<Source>]) -> Arc<Source> {
     let is_same = |old: &&Arc<Source>| old.name == saved.name && old.location.as_ref() == Some(&saved.url);
     let adapter = match detached.iter().find(is_same) {
         // It may have been given a password.
@@ -96,7 +121,7 @@ fn restored(saved: &SavedSource, file: &Arc<CatalogFile>, detached: &[Arc<Source
         None => ladle_adapters::open(&saved.url).unwrap_or_else(|error| Arc::new(Unopened(error))),
     };
     let source = Source::new(saved.name.clone(), adapter).located_at(saved.url.clone());
-    let mut source = source.saved_in(file.clone(), saved.id);
+    let mut source = source.saved_in(store.clone(), saved.id);
     source.restored = true;
     Arc::new(source)
 }

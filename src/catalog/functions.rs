@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use ladle_grammar::Statement;
 
-use super::file::Edit;
+use super::saved::Edit;
 use super::{Catalog, fold, lock, put};
 use crate::error::{Error, Result};
 use crate::function::ScalarFunction;

@@ -1,16 +1,20 @@
-//! Sources, their tables, views, functions and statistics, and the file that keeps them.
+//! Sources, their tables, views, functions and statistics, and the store that keeps them.
 //!
 //! A [`Catalog`] is shared by all sessions of an engine. It reads sources, views and functions from its
-//! file whenever that has changed, and contacts a source only when a statement names one of its tables.
+//! store whenever that has changed, and contacts a source only when a statement names one of its tables.
 
+mod backlog;
 mod facts;
 mod file;
 mod following;
 mod functions;
 mod listing;
 mod names;
+mod postgres;
 mod resolve;
+mod saved;
 mod source;
+mod store;
 mod unopened;
 mod waits;
 
@@ -21,11 +25,13 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use ladle_adapters::{Adapter, Table};
 
 use crate::error::{Error, Result};
-use file::{CatalogFile, Edit};
+use backlog::warn_if_unsaved;
 pub(crate) use functions::{Definition, Function, parse_function};
 use names::fold;
 pub(crate) use names::{NamePart, did_you_mean, quote_if_needed, suggestion};
+use saved::Edit;
 pub(crate) use source::Source;
+use store::Store;
 pub(crate) use waits::Waits;
 
 /// What a name in FROM stands for.
@@ -50,19 +56,18 @@ pub(crate) struct Catalog {
     sources: Mutex<BTreeMap<String, Arc<Source>>>,
     views: Mutex<BTreeMap<String, Arc<View>>>,
     functions: Mutex<BTreeMap<String, Function>>,
-    file: Option<Arc<CatalogFile>>,
-    /// That of the file's definitions which the maps hold.
+    store: Option<Store>,
+    /// That of the store's definitions which the maps hold.
     generation: Mutex<u64>,
     refreshing: Arc<tokio::sync::Mutex<()>>,
 }
 
 impl Catalog {
-    /// Opens or creates a catalog file. No source is contacted.
-    pub async fn open(path: &Path) -> Result<Self> {
-        let path = path.to_owned();
-        let (file, definitions) = blocking(move || CatalogFile::open(&path)).await?;
+    /// Opens or creates the catalog at a path or a URL. No source is contacted.
+    pub async fn open(place: &Path) -> Result<Self> {
+        let (store, definitions) = Store::open(place).await?;
         let mut catalog = Self::default();
-        catalog.file = Some(Arc::new(file));
+        catalog.store = Some(store);
         catalog.adopt(definitions, None);
         Ok(catalog)
     }
@@ -89,7 +94,7 @@ impl Catalog {
     }
 
     /// Attaches a source, in place of any other of that name if `replace`. One with a `location`, which is
-    /// its URL without the password, is saved in the file.
+    /// its URL without the password, is saved in the store.
     pub async fn add_source(
         &self,
         name: &str,
@@ -99,7 +104,7 @@ impl Catalog {
     ) -> Result<()> {
         let mut source = Source::new(name.to_owned(), adapter);
         source.location.clone_from(&location);
-        let is_added = match location.filter(|_| self.file.is_some()) {
+        let is_added = match location.filter(|_| self.store.is_some()) {
             Some(url) => {
                 let edit = Edit::SaveSource { name: name.to_owned(), url, replace };
                 self.save(edit, Some(source)).await? == Some(true)
@@ -155,16 +160,23 @@ impl Catalog {
             sources: Mutex::new(sources),
             views: Mutex::new(views),
             functions: Mutex::new(lock(&self.functions).clone()),
-            file: None,
+            store: None,
             generation: Mutex::default(),
             refreshing: Arc::default(),
         }
     }
 
-    /// Waits until the statistics remembered so far are in the file.
+    /// Waits until the statistics remembered so far are in the store.
     pub async fn save_statistics(&self) -> Result<()> {
-        let Some(file) = self.file.clone() else { return Ok(()) };
-        blocking(move || file.flush()).await
+        let Some(store) = &self.store else { return Ok(()) };
+        store.flush().await
+    }
+
+    pub async fn close(&self) {
+        warn_if_unsaved(self.save_statistics().await);
+        if let Some(Store::Postgres(database)) = &self.store {
+            database.close().await;
+        }
     }
 }
 
@@ -184,8 +196,8 @@ fn put<T>(map: &Mutex<BTreeMap<String, T>>, name: &str, value: T, replace: bool)
 
 impl Drop for Catalog {
     fn drop(&mut self) {
-        if let Some(file) = &self.file {
-            file.flush_or_warn();
+        if let Some(Store::File(file)) = &self.store {
+            warn_if_unsaved(file.flush());
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use futures::future::join_all;
+use futures::future::{join, join_all};
 use ladle_adapters::{TableEntry, TableName};
 
 use super::listing::Listing;
@@ -159,8 +159,8 @@ impl Search {
         match candidates.as_slice() {
             [] => Ok(None),
             [(_, source, entry)] => {
-                let table = source.describe(&entry.name).await?;
-                Ok(table.map(|table| Resolved::Table { source: Arc::clone(source), table }))
+                let (table, ()) = join(source.describe(&entry.name), source.facts.fetch(&entry.name)).await;
+                Ok(table?.map(|table| Resolved::Table { source: Arc::clone(source), table }))
             }
             several => {
                 let mut names: Vec<String> =

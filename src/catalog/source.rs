@@ -9,9 +9,10 @@ use serde::de::DeserializeOwned;
 use tokio::sync::OnceCell;
 
 use super::facts::Facts;
-use super::file::{CatalogFile, SourceId};
 use super::listing::Listing;
 use super::lock;
+use super::saved::SourceId;
+use super::store::Store;
 use crate::error::{Error, Result};
 
 pub(crate) struct Source {
@@ -19,14 +20,14 @@ pub(crate) struct Source {
     pub adapter: Arc<dyn Adapter>,
     /// The URL without its password. An adapter that was attached directly has none.
     pub location: Option<String>,
-    /// Whether it was read from the catalog file, and not attached in this run.
+    /// Whether it was read from the store, and not attached in this run.
     pub restored: bool,
-    /// Its row in the catalog file.
+    /// Its row in the store.
     pub(super) id: Option<SourceId>,
     /// Replaced to refresh it, so that statements which wait for a listing share one request.
     listing: Mutex<Arc<OnceCell<Result<Arc<Listing>>>>>,
     descriptions: Mutex<HashMap<TableName, Arc<Table>>>,
-    facts: Facts,
+    pub(super) facts: Facts,
 }
 
 impl Source {
@@ -47,8 +48,8 @@ impl Source {
         Self { location: Some(location), ..self }
     }
 
-    pub(super) fn saved_in(self, file: Arc<CatalogFile>, id: SourceId) -> Self {
-        Self { id: Some(id), facts: Facts::saved_in(file, id), ..self }
+    pub(super) fn saved_in(self, store: Store, id: SourceId) -> Self {
+        Self { id: Some(id), facts: Facts::saved_in(store, id), ..self }
     }
 
     /// Whether it can run a query.
@@ -130,6 +131,11 @@ impl Source {
         has_changed
     }
 
+    /// For a table that was not found by its name in a statement, which does this too.
+    pub async fn fetch_statistics(&self, table: &TableName) {
+        self.facts.fetch(table).await;
+    }
+
     /// The statistic that was last remembered under `subject` for a table.
     pub fn recall<T>(&self, table: &TableName, subject: &str) -> Option<Arc<T>>
     where
@@ -138,7 +144,7 @@ impl Source {
         self.facts.recall(table, subject)
     }
 
-    /// Keeps a statistic for later statements, and in the catalog file if there is one.
+    /// Keeps a statistic for later statements, and in the store if there is one.
     pub fn remember<T>(&self, table: &TableName, subject: &str, fact: Arc<T>)
     where
         T: Serialize + Send + Sync + 'static,

@@ -18,7 +18,7 @@ use crate::plan::ColumnId;
 pub(super) const BATCH_ROWS: usize = 8192;
 
 /// Unlike Arrow's constructors and kernels, this and the functions below work with no columns.
-pub(super) fn assemble(schema: SchemaRef, arrays: Vec<ArrayRef>, rows: usize) -> Result<RecordBatch> {
+pub(crate) fn assemble(schema: SchemaRef, arrays: Vec<ArrayRef>, rows: usize) -> Result<RecordBatch> {
     Ok(RecordBatch::try_new_with_options(
         schema,
         arrays,

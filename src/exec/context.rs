@@ -13,6 +13,7 @@ use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext
 use datafusion::physical_expr::{PhysicalExpr, create_physical_expr};
 use tokio::sync::OnceCell;
 
+use super::Cluster;
 use super::admission::Admissions;
 use super::memory::Memory;
 use super::percent::Settled;
@@ -53,7 +54,12 @@ impl Statement {
         }
     }
 
-    pub(super) fn snapshot(&self, source: &Arc<Source>) -> Arc<Snapshot> {
+    /// Whether it has begun a snapshot of this source.
+    pub fn has_read(&self, source: &Source) -> bool {
+        self.snapshots.get(&source.name).is_some_and(|snapshot| snapshot.has_started())
+    }
+
+    pub fn snapshot(&self, source: &Arc<Source>) -> Arc<Snapshot> {
         let open =
             || Arc::new(Snapshot::new(source.clone(), self.report.meter(&source.name), self.memory.spare()));
         self.snapshots.get_or_insert(source.name.clone(), open)
@@ -71,6 +77,7 @@ pub(crate) struct Context {
     pub columns: Arc<Columns>,
     pub state: Arc<SessionState>,
     pub room: Room,
+    pub cluster: Option<Arc<dyn Cluster>>,
 }
 
 impl Context {

@@ -80,7 +80,9 @@ impl KeyBatch {
                 Some(condition) => {
                     query.filters.push(condition);
                     // A scan would pass over a clustered key's whole table for a range that lies together.
-                    query.prefers_scan = *prefers_scan && !is_clustered(scan, &exprs[0]);
+                    let is_clustered =
+                        crate::plan::indexes_led_by(&scan.query, &exprs[0]).any(|index| index.clustered);
+                    query.prefers_scan = *prefers_scan && !is_clustered;
                 }
                 None => {
                     query.keys = Some(key_list(query, exprs, range.clone().map(|key| vec![Value::Int(key)])))
@@ -144,14 +146,4 @@ fn exact_range(
     let adapter = &scan.source.adapter;
     (adapter.capabilities().filters && adapter.condition_support(query, &condition) == Support::Exact)
         .then_some(condition)
-}
-
-fn is_clustered(scan: &Scan, key: &SourceExpr) -> bool {
-    let SourceExpr::Column { table, column } = key else {
-        return false;
-    };
-    scan.query.tables[*table]
-        .indexes
-        .iter()
-        .any(|index| index.clustered && index.columns.first() == Some(column))
 }

@@ -13,7 +13,7 @@ use super::Task;
 use super::batches::BATCH_ROWS;
 use crate::error::{Error, ErrorKind, Result};
 use crate::memory_limit::MemoryLimit;
-use crate::plan::{Node, Plan, PlanRef};
+use crate::plan::{JoinMethod, Node, Plan, PlanRef};
 use crate::report::Report;
 
 /// Spilled rows are written and read in pieces of about this part of the limit, within these sizes.
@@ -21,6 +21,8 @@ const PIECES_IN_LIMIT: usize = 128;
 const PIECE_BYTES: (usize, usize) = (1 << 10, 1 << 20);
 /// What a row of a piece needs beside its values, to be sorted or looked up.
 const PIECE_ROW_OVERHEAD: usize = 24;
+
+pub(crate) const SPILLED_BYTES: &str = "spilled bytes";
 
 pub(crate) struct Memory {
     limit: MemoryLimit,
@@ -44,7 +46,11 @@ impl Memory {
 
     /// Sets the shares for a plan that is about to run.
     pub fn divide_among(&self, plan: &Plan) {
-        let holders = plan.nodes().into_iter().map(holders_in).sum::<usize>().max(1);
+        self.divide(holders(plan));
+    }
+
+    pub fn divide(&self, holders: usize) {
+        let holders = holders.max(1);
         let mut ledger = self.ledger();
         ledger.share = self.limit.bytes() / 2 / holders;
         ledger.promised = ledger.share * holders;
@@ -64,10 +70,24 @@ pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// How many reservations with a share a node has at one time.
+/// How many reservations with a share a plan has at one time, in this process.
+pub(crate) fn holders(plan: &Plan) -> usize {
+    match plan.node {
+        Node::Gather(_) => 0,
+        _ => holders_in(plan) + plan.inputs.iter().map(|input| holders(input)).sum::<usize>(),
+    }
+}
+
 fn holders_in(plan: &Plan) -> usize {
     match &plan.node {
-        Node::Join(join) => join.streaming().map_or(1, |streaming| 2 + usize::from(streaming.keep_order)),
+        Node::Join(join) => match &join.method {
+            JoinMethod::Stream(streaming) => 2 + usize::from(streaming.keep_order),
+            // On workers, where its inputs are shuffled, each partition has a plan of its own.
+            JoinMethod::Partitioned(parts) if !matches!(plan.input().node, Node::Shuffle(_)) => {
+                parts.partitions
+            }
+            _ => 1,
+        },
         Node::Aggregate { aggregates, .. } => {
             let is_distinct =
                 |call: &Expr| matches!(call, Expr::AggregateFunction(call) if call.params.distinct);
@@ -175,7 +195,7 @@ impl Reservation {
     pub fn count_spilled(&self, bytes: usize) {
         self.memory.report.spilled_bytes.fetch_add(bytes as u64, Ordering::Relaxed);
         if let Some(owner) = &self.owner {
-            owner.actual.count("spilled bytes", bytes as u64);
+            owner.actual.count(SPILLED_BYTES, bytes as u64);
         }
     }
 

@@ -11,7 +11,9 @@ mod batches;
 mod budgeted;
 mod context;
 mod engine;
+mod feeds;
 mod footprint;
+mod gather;
 mod hash_join;
 mod hash_table;
 mod kept_rows;
@@ -29,6 +31,7 @@ mod rank_join;
 mod read_ahead;
 mod reservoir;
 mod restart;
+mod routing;
 mod rows;
 mod sample;
 mod scan;
@@ -54,9 +57,19 @@ use futures::stream::BoxStream;
 pub(crate) use admission::admitted;
 pub(crate) use batches::{relabel, select};
 pub(crate) use context::{Context, Statement};
+pub(crate) use gather::Cluster;
 pub(crate) use proofs::read_change_markers;
 pub(crate) use ramj::can_be_bucketed;
 pub(crate) use rank_join::extremes_queries;
+pub(crate) use routing::{key_hashes, partition_of};
+#[cfg(feature = "cluster")]
+pub(crate) use {
+    batches::assemble,
+    feeds::Feed,
+    memory::{SPILLED_BYTES, holders},
+    routing::Router,
+    union::send_all,
+};
 
 use crate::error::{Error, Result};
 use crate::plan::{JoinMethod, Node, Pace, PlanRef};
@@ -76,6 +89,8 @@ pub(crate) struct Request {
     bounds: Option<Arc<rank_join::Bounds>>,
     /// From RAMJ to the scan below each input.
     part: Option<Arc<ramj::Part>>,
+    /// The rows of the `Received` nodes.
+    feeds: Option<Arc<[feeds::Feed]>>,
 }
 
 pub(crate) fn execute(plan: &PlanRef, cx: &Context, request: Request) -> Batches {
@@ -99,8 +114,12 @@ async fn run(task: &Task) -> Result<()> {
         Node::Union { output, branches, pace } => Box::pin(union::run(task, output, branches, pace)),
         Node::Shared { id, columns } => Box::pin(rows::shared(task, *id, columns)),
         Node::Drawn { .. } => Box::pin(rows::drawn(task)),
+        Node::Received { feed, .. } => Box::pin(feeds::received(task, *feed)),
+        Node::Gather(crew) => Box::pin(gather::run(task, crew)),
+        Node::Shuffle(_) => return Err(Error::internal("a shuffle ran outside the workers")),
         Node::Join(join) => match &join.method {
             JoinMethod::Hash { build_left } => Box::pin(hash_join::run(task, join, *build_left)),
+            JoinMethod::Partitioned(parts) => Box::pin(hash_join::partitioned::run(task, join, parts)),
             JoinMethod::Stream(streaming) => Box::pin(key_ship_join::run(task, join, streaming)),
             JoinMethod::Ramj(ramj) => Box::pin(ramj::run(task, join, ramj)),
         },

@@ -66,7 +66,7 @@ pub(crate) async fn read_change_markers(plan: &Plan, statement: &Statement) -> R
             _ => {}
         }
     }
-    scans.retain(|scan| scan.is_single_table() && !statement.snapshot(&scan.source).has_started());
+    scans.retain(|scan| scan.is_single_table() && !statement.has_read(&scan.source));
     scans.sort_by_key(|scan| table_id(scan));
     scans.dedup_by_key(|scan| table_id(scan));
     let mut reads = Vec::new();

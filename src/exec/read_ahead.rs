@@ -13,7 +13,6 @@ use tokio_util::task::AbortOnDropHandle;
 use super::memory::Reservation;
 use super::{Batches, Task};
 use crate::error::{Error, Result};
-use crate::plan::Plan;
 
 /// The rows that wait take at most this part of the memory limit, and this many bytes.
 const PARTS_OF_LIMIT: usize = 8;
@@ -22,15 +21,12 @@ const MAX_BYTES: usize = 128 << 20;
 /// The task's input at `position`, read from now on if that does not hinder the one at `other`.
 /// A source runs one query at a time, so it would if they shared one.
 pub(super) fn beside(task: &Task, position: usize, other: usize) -> Batches {
-    let (own, other) = (sources(&task.plan.inputs[position]), sources(&task.plan.inputs[other]));
+    let [own, other] =
+        [position, other].map(|input| task.plan.inputs[input].source_names().collect::<HashSet<_>>());
     if own.is_empty() || other.is_empty() || !own.is_disjoint(&other) {
         return task.input(position);
     }
     read_ahead(task.input(position), task.cx.statement.memory.spare())
-}
-
-fn sources(plan: &Plan) -> HashSet<&str> {
-    plan.nodes().into_iter().filter_map(Plan::as_scan).map(|scan| scan.source.name.as_str()).collect()
 }
 
 /// An error reaches the consumer only when it has pulled that far.

@@ -19,7 +19,7 @@ use crate::catalog::Source;
 use crate::error::{Error, Result};
 use crate::report::Meter;
 
-pub(super) struct Snapshot {
+pub(crate) struct Snapshot {
     source: Arc<Source>,
     meter: Arc<Meter>,
     memory: Reservation,
@@ -34,7 +34,7 @@ struct Connection {
 }
 
 impl Snapshot {
-    pub fn new(source: Arc<Source>, meter: Arc<Meter>, memory: Reservation) -> Self {
+    pub(super) fn new(source: Arc<Source>, meter: Arc<Meter>, memory: Reservation) -> Self {
         Self { source, meter, memory, started: AtomicBool::new(false), connection: Mutex::default() }
     }
 
@@ -75,6 +75,22 @@ impl Snapshot {
         let reader = self.idle_reader(&mut connection).await?;
         self.meter.queries.fetch_add(1, Ordering::Relaxed);
         reader.row_id_ranges(table).await.map_err(|error| self.source.error(error))
+    }
+
+    #[cfg(feature = "cluster")]
+    pub async fn share(&self, tables: &[Arc<Table>]) -> Result<ladle_adapters::SharedSnapshot> {
+        let _waiting = self.source.waiting();
+        let mut connection = self.connection.lock().await;
+        let shared = self.idle_reader(&mut connection).await?.share_snapshot(tables).await;
+        shared.map_err(|error| self.source.error(error))
+    }
+
+    /// Before any read.
+    #[cfg(feature = "cluster")]
+    pub async fn join(&self, shared: &ladle_adapters::SharedSnapshot, tables: &[Arc<Table>]) -> Result<()> {
+        let mut connection = self.connection.lock().await;
+        let joined = self.idle_reader(&mut connection).await?.join_snapshot(shared, tables).await;
+        joined.map_err(|error| self.source.error(error))
     }
 
     async fn idle_reader<'a>(&self, connection: &'a mut Connection) -> Result<&'a mut Box<dyn Reader>> {

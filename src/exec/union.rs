@@ -10,7 +10,7 @@ use tokio::task::JoinSet;
 use super::{Batches, Task, relabel, select};
 use crate::catalog::Waits;
 use crate::error::{Error, Result};
-use crate::plan::{ColumnId, Pace, Plan};
+use crate::plan::{ColumnId, Pace};
 
 /// The most sources that one operator has at work.
 pub(super) const MAX_AT_ONCE: usize = 32;
@@ -22,14 +22,10 @@ pub(super) async fn run(
     pace: &Pace,
 ) -> Result<()> {
     // A source runs one query at a time, so its branches share a lane.
-    let mut lanes: Vec<(Option<&str>, Vec<Batches>)> = Vec::new();
+    let mut lanes: Vec<(Option<&String>, Vec<Batches>)> = Vec::new();
     for (position, columns) in branches.iter().enumerate() {
         let batches = branch(task, position, columns, output);
-        let source = task.plan.inputs[position]
-            .nodes()
-            .into_iter()
-            .find_map(Plan::as_scan)
-            .map(|scan| scan.source.name.as_str());
+        let source = task.plan.inputs[position].source_names().next();
         match lanes.iter_mut().find(|(lane, _)| *lane == source || *pace == Pace::InOrder) {
             Some((_, lane)) => lane.push(batches),
             None => lanes.push((source, vec![batches])),
@@ -78,7 +74,7 @@ pub(super) fn branch(task: &Task, position: usize, columns: &[ColumnId], output:
     task.input(position).map(move |batch| relabel(&select(&batch?, &columns)?, &schema)).boxed()
 }
 
-async fn send_all(mut lane: Batches, sender: mpsc::Sender<RecordBatch>) -> Result<()> {
+pub(crate) async fn send_all(mut lane: Batches, sender: mpsc::Sender<RecordBatch>) -> Result<()> {
     while let Some(batch) = lane.try_next().await?
         && sender.send(batch).await.is_ok()
     {}

@@ -6,22 +6,24 @@ use datafusion::logical_expr::{Expr, LogicalPlan, SortExpr};
 use ladle_adapters::{Expr as SourceExpr, KeyList};
 use serde_json::json;
 
-use super::{Actual, Step};
+use super::{Actual, Step, parallel};
 use crate::exec::Statement;
 use crate::plan::{
-    Branch, CellSpace, ColumnId, Columns, Counting, Join, JoinKind, JoinMethod, Node, Pace, Placement, Plan,
-    RowLimit, Scan, Stop, Term, Weighting,
+    Branch, CellSpace, ColumnId, Columns, Counting, Join, JoinKind, JoinMethod, Node, Pace, Partitioned,
+    Placement, Plan, RowLimit, Scan, Stop, Term, Weighting,
 };
 
 /// With `analyzed`, each step also says what it did.
 pub(crate) fn describe(plan: &Plan, columns: &Columns, statement: &Statement, analyzed: bool) -> Step {
-    Describer { columns, statement, analyzed }.step(plan)
+    Describer { columns, statement, analyzed, workers: &[] }.step(plan)
 }
 
 struct Describer<'a> {
     columns: &'a Columns,
     statement: &'a Statement,
     analyzed: bool,
+    /// Those of the Gather above.
+    workers: &'a [String],
 }
 
 impl Describer<'_> {
@@ -30,10 +32,10 @@ impl Describer<'_> {
         let actual = self.analyzed.then(|| Actual {
             runs: plan.actual.runs.load(Ordering::Relaxed),
             rows: plan.actual.rows.load(Ordering::Relaxed),
-            counters: plan.actual.counters(),
-            notes: plan.actual.notes(),
+            details: plan.actual.details(),
         });
-        let children = plan.inputs.iter().map(|input| self.step(input)).collect();
+        let workers = if let Node::Gather(crew) = &plan.node { &crew.addresses } else { self.workers };
+        let children = plan.inputs.iter().map(|input| Describer { workers, ..*self }.step(input)).collect();
         let mut step = Step {
             operator,
             role: None,
@@ -48,6 +50,19 @@ impl Describer<'_> {
             Node::Scan(scan) => {
                 step.facts.push(("source", json!(scan.source.name)));
                 step.sql = Some(scan.source.adapter.explain(&scan.query_outline()));
+                step.detail
+                    .extend(scan.readers.iter().map(|readers| parallel::readers(scan, readers, workers)));
+            }
+            Node::Join(join) if let JoinMethod::Partitioned(parts) = &join.method => {
+                step.detail += &parallel::partitioning(parts);
+                step.facts.extend([
+                    ("partitions", json!(parts.partitions)),
+                    ("heavy_keys", json!(parts.table.heavy.len())),
+                ]);
+            }
+            Node::Gather(crew) => {
+                step.facts
+                    .extend([("workers", json!(crew.addresses)), ("partitions", json!(crew.partitions()))]);
             }
             Node::Stop(stop) => self.add_stop(&mut step, stop, plan),
             Node::RankJoin(rank) => {
@@ -118,6 +133,12 @@ impl Describer<'_> {
             }
             Node::CountCells { .. } => ("CountCells", "from per-key counts".to_owned()),
             Node::Drawn { .. } => ("Drawn", "rows".to_owned()),
+            Node::Gather(crew) => {
+                let workers = parallel::counted(crew.addresses.len(), "worker");
+                ("Gather", format!("from {} partitions on {workers}", crew.partitions()))
+            }
+            Node::Shuffle(route) => ("Shuffle", parallel::route(route, self.columns)),
+            Node::Received { .. } => ("Received", "rows".to_owned()),
             Node::Shared { .. } => ("Once", "per statement".to_owned()),
             Node::Engine { template, .. } => engine_heading(template),
         }
@@ -141,7 +162,9 @@ impl Describer<'_> {
             }
             JoinMethod::Stream(streaming) if streaming.shipping.is_some() => ("KeyShipJoin", ""),
             _ if join.keys.is_empty() => ("LoopJoin", ""),
-            JoinMethod::Hash { build_left } if *build_left || join.kind == JoinKind::NotIn => {
+            JoinMethod::Hash { build_left } | JoinMethod::Partitioned(Partitioned { build_left, .. })
+                if *build_left || join.kind == JoinKind::NotIn =>
+            {
                 ("HashJoin", ", holding the first input")
             }
             _ => ("HashJoin", ", holding the second input"),

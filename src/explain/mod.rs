@@ -1,12 +1,14 @@
 //! EXPLAIN: a plan as a tree of [`Step`]s, printed as text or as JSON.
 
 mod describe;
+mod parallel;
 mod ramj;
 
 use serde_json::{Value as Json, json};
 
 pub(crate) use describe::describe;
 
+use crate::plan::Details;
 use crate::report::Metrics;
 
 /// One node, in words.
@@ -26,8 +28,7 @@ pub(crate) struct Step {
 struct Actual {
     runs: u64,
     rows: u64,
-    counters: Vec<(&'static str, u64)>,
-    notes: Vec<String>,
+    details: Details,
 }
 
 impl Step {
@@ -58,8 +59,8 @@ impl Step {
         let actual = match &self.actual {
             None => String::new(),
             Some(Actual { runs: 0, .. }) => ", never run".to_owned(),
-            Some(Actual { rows, counters, .. }) => {
-                let counters = counters.iter().map(|(name, count)| format!(", {name} {count}"));
+            Some(Actual { rows, details, .. }) => {
+                let counters = details.counters.iter().map(|(name, count)| format!(", {name} {count}"));
                 format!(", actual rows {rows}{}", counters.collect::<String>())
             }
         };
@@ -69,8 +70,11 @@ impl Step {
             self.estimated_rows
         ));
         let rail = if self.children.is_empty() { "  " } else { "│ " };
-        let notes = self.actual.iter().flat_map(|actual| &actual.notes);
-        lines.extend(self.sql.iter().chain(notes).map(|text| format!("{prefix}{rail}{text}")));
+        let notes = self
+            .actual
+            .iter()
+            .flat_map(|actual| [parallel::lines(&actual.details), actual.details.notes.clone()].concat());
+        lines.extend(self.sql.iter().cloned().chain(notes).map(|text| format!("{prefix}{rail}{text}")));
         for (position, child) in self.children.iter().enumerate() {
             let (branch, below) =
                 if position + 1 == self.children.len() { ("└─ ", "   ") } else { ("├─ ", "│  ") };
@@ -87,10 +91,11 @@ impl Step {
         fields.extend(self.role.as_ref().map(|role| ("role", json!(role))));
         fields.extend(self.facts.iter().cloned());
         fields.extend(self.sql.as_ref().map(|sql| ("sql", json!(sql))));
-        if let Some(actual) = &self.actual {
-            fields.extend([("actual_rows", json!(actual.rows)), ("runs", json!(actual.runs))]);
-            fields.extend(actual.counters.iter().map(|(name, count)| (*name, json!(count))));
-            fields.extend((!actual.notes.is_empty()).then(|| ("notes", json!(actual.notes))));
+        if let Some(Actual { runs, rows, details }) = &self.actual {
+            fields.extend([("actual_rows", json!(rows)), ("runs", json!(runs))]);
+            fields.extend(details.counters.iter().map(|(name, count)| (*name, json!(count))));
+            fields.extend(parallel::facts(details));
+            fields.extend((!details.notes.is_empty()).then(|| ("notes", json!(details.notes))));
         }
         fields.extend(metrics.map(|metrics| {
             let sources = metrics.sources.iter().map(|source| {

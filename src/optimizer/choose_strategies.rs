@@ -28,21 +28,12 @@ fn visit(optimizer: &Optimizer, plan: &PlanRef) -> PlanRef {
         Node::Join(join) => {
             let plan = choose(optimizer, plan, join).unwrap_or_else(|| plan.clone());
             let (left, right) = (&plan.inputs[0], &plan.inputs[1]);
-            let ships = matches!(&plan.node, Node::Join(join) if ships_keys(join));
+            let ships = matches!(&plan.node, Node::Join(join) if join.ships_keys());
             let right = if ships { right.clone() } else { visit(optimizer, right) };
             plan.with_inputs(vec![visit(optimizer, left), right])
         }
         _ => plan.map_inputs(|input| visit(optimizer, input)),
     }
-}
-
-fn ships_keys(join: &Join) -> bool {
-    join.streaming().is_some_and(|streaming| streaming.shipping.is_some())
-}
-
-/// Whether something above counts on how the left rows stream through.
-fn is_paced(streaming: &Streaming) -> bool {
-    streaming.limited || streaming.keep_order
 }
 
 fn choose(optimizer: &Optimizer, plan: &PlanRef, join: &Join) -> Option<PlanRef> {
@@ -52,13 +43,13 @@ fn choose(optimizer: &Optimizer, plan: &PlanRef, join: &Join) -> Option<PlanRef>
     let method = match optimizer.settings.join_strategy {
         JoinStrategy::KeyShipping => return shipping_all_keys(optimizer, join, left, right),
         JoinStrategy::Hash => match join.streaming()? {
-            paced if is_paced(paced) => JoinMethod::Stream(Streaming { shipping: None, ..paced.clone() }),
+            paced if join.is_paced() => JoinMethod::Stream(Streaming { shipping: None, ..paced.clone() }),
             _ => JoinMethod::Hash { build_left: left.rows() < right.rows() },
         },
         JoinStrategy::BlockMerge => by_ranges(candidate()?.block_merge()?),
         JoinStrategy::Ramj => by_ranges(candidate()?.ramj(optimizer)?),
         // Under a limit, a join that streams ends long before counts of whole tables would pay.
-        JoinStrategy::Auto if join.streaming().is_some_and(is_paced) || !cost::is_priced(plan) => {
+        JoinStrategy::Auto if join.is_paced() || !cost::is_priced(plan) => {
             return None;
         }
         JoinStrategy::Auto => {
@@ -71,8 +62,7 @@ fn choose(optimizer: &Optimizer, plan: &PlanRef, join: &Join) -> Option<PlanRef>
 /// The paper's ship-data-as-queries join: the smaller input sends all its keys, whatever they cost.
 fn shipping_all_keys(optimizer: &Optimizer, join: &Join, left: &PlanRef, right: &PlanRef) -> Option<PlanRef> {
     let ship = |join: &Join, left: &PlanRef, right: &PlanRef| {
-        let key: Vec<_> = join.keys.iter().map(|(_, right)| right.clone()).collect();
-        let (right, costs) = shippable(right, &key, optimizer.columns, f64::INFINITY)?;
+        let (right, costs) = shippable(right, &join.key_of(1), optimizer.columns, f64::INFINITY)?;
         let unpaced =
             Streaming { shipping: None, limited: false, keep_order: false, first_batch: usize::MAX };
         let streaming = Streaming { shipping: Some(costs), ..join.streaming().cloned().unwrap_or(unpaced) };
@@ -81,10 +71,10 @@ fn shipping_all_keys(optimizer: &Optimizer, join: &Join, left: &PlanRef, right: 
     let straight = || join.can_stream().then(|| ship(join, left, right))?;
     let turned = || {
         let keys = join.keys.iter().map(|(left, right)| (right.clone(), left.clone())).collect();
-        let can_turn = join.kind == JoinKind::Inner && !join.streaming().is_some_and(is_paced);
+        let can_turn = join.kind == JoinKind::Inner && !join.is_paced();
         can_turn.then(|| ship(&Join { keys, ..join.clone() }, right, left))?
     };
-    if ships_keys(join) || left.rows() <= right.rows() {
+    if join.ships_keys() || left.rows() <= right.rows() {
         straight().or_else(turned)
     } else {
         turned().or_else(straight)

@@ -4,7 +4,7 @@
 
 use ladle_adapters::{Expr as SourceExpr, Index, SourceQuery, TableKind};
 
-use crate::plan::{Plan, Scan};
+use crate::plan::{Plan, Scan, indexes_led_by};
 use crate::settings::{OptimizeFor, Settings};
 
 pub(super) const ROUND_TRIP: f64 = 400.0;
@@ -36,7 +36,7 @@ pub(super) fn byte_price(settings: &Settings, source: &str) -> f64 {
 }
 
 pub(super) fn is_priced(plan: &Plan) -> bool {
-    plan.nodes().into_iter().filter_map(Plan::as_scan).any(|scan| scan.byte_price > 0.0)
+    plan.scans().any(|scan| scan.byte_price > 0.0)
 }
 
 /// The price of some bytes, which are not worked out where they are free.
@@ -62,15 +62,12 @@ pub(super) fn with_margin(rows: f64) -> f64 {
 /// An index that starts with this column.
 pub(super) fn index_on<'a>(query: &'a SourceQuery, expr: &SourceExpr) -> Option<&'a Index> {
     match expr {
-        SourceExpr::Column { table, column } => {
-            query.tables[*table].indexes.iter().find(|index| index.columns.first() == Some(column))
-        }
         SourceExpr::Cast { operand, data_type }
             if crate::plan::values::widens(&query.type_of(operand), data_type) =>
         {
             index_on(query, operand)
         }
-        _ => None,
+        _ => indexes_led_by(query, expr).next(),
     }
 }
 

@@ -126,7 +126,7 @@ fn through_join(
 }
 
 pub(super) fn scan_cost(plan: &Plan) -> f64 {
-    plan.nodes().into_iter().filter_map(Plan::as_scan).map(cost::full_scan).sum()
+    plan.scans().map(cost::full_scan).sum()
 }
 
 /// A scan may have been made ready for another join's keys, which must not be taken for these.

@@ -6,6 +6,7 @@
 mod aggregate_calls;
 mod choose_strategies;
 mod cost;
+mod distribute;
 mod find_icebergs;
 mod fold_aggregates;
 mod fold_joins;
@@ -13,6 +14,7 @@ mod imply_filters;
 mod key_shipping;
 mod order_joins;
 mod partial_aggregates;
+mod partition_joins;
 mod place_stops;
 mod plan_percent;
 mod plan_ramj;
@@ -27,10 +29,14 @@ mod region;
 mod row_samples;
 mod sampling;
 mod split_mapped_unions;
+mod split_table;
 mod statistics;
 mod to_source;
 mod unmap_orders;
 
+#[cfg(feature = "cluster")]
+pub(crate) use distribute::MOST_REGION_LEVELS;
+pub(crate) use distribute::distribute;
 pub(crate) use statistics::{load_statistics, needs_statistics};
 
 use crate::plan::{ColumnId, Columns, PlanRef};
@@ -66,11 +72,13 @@ const RULES: &[Rule] = &[
     order_joins::apply,
     choose_strategies::apply,
     place_stops::apply,
+    partition_joins::apply,
     prune_columns::apply,
 ];
 
 /// What is left under `SET pushdown = off`: sources scan the needed columns and nothing more.
-const PLAIN_RULES: &[Rule] = &[prune_columns::apply, plan_percent::apply, prune_columns::apply];
+const PLAIN_RULES: &[Rule] =
+    &[prune_columns::apply, plan_percent::apply, partition_joins::apply, prune_columns::apply];
 
 pub(crate) fn optimize(
     plan: PlanRef,

@@ -174,7 +174,7 @@ fn cannot_fail(expr: &Expr, columns: &Columns) -> bool {
 }
 
 /// The call that combines the partial results of `call` in `column`.
-fn combining(call: &Call, column: ColumnId) -> Call {
+pub(super) fn combining(call: &Call, column: ColumnId) -> Call {
     Call::new(if call.function == Function::Count { Function::Sum } else { call.function }, column.expr())
 }
 
@@ -250,7 +250,12 @@ fn in_each_branch(optimizer: &mut Optimizer, union: &PlanRef, partial: &Decompos
 }
 
 /// The final aggregation, with each result in the column and the type that `original` gave it.
-fn finish(input: &PlanRef, original: &PlanRef, aggregation: Decomposed, columns: &mut Columns) -> PlanRef {
+pub(super) fn finish(
+    input: &PlanRef,
+    original: &PlanRef,
+    aggregation: Decomposed,
+    columns: &mut Columns,
+) -> PlanRef {
     let was_count = |id: ColumnId| {
         let Node::Aggregate { aggregates, .. } = &original.node else { return false };
         aggregates.iter().any(|(own, call)| {

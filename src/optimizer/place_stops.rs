@@ -247,6 +247,5 @@ fn capped(input: PlanRef, want: Want) -> PlanRef {
 
 fn has_large_groups(join: &Join, right: &Plan) -> bool {
     let key: Vec<_> = join.keys.iter().flat_map(|(_, key)| exprs::columns_of(key)).map(|id| id.0).collect();
-    join.streaming().is_some_and(|streaming| streaming.shipping.is_some())
-        && right.rows() > LARGE_FANOUT * right.estimate.distinct(&key)
+    join.ships_keys() && right.rows() > LARGE_FANOUT * right.estimate.distinct(&key)
 }

@@ -90,8 +90,7 @@ fn count(optimizer: &mut Optimizer, rows: &PlanRef, seed: Option<u64>) -> PlanRe
     {
         return counted;
     }
-    let input_rows: f64 =
-        rows.nodes().into_iter().filter_map(Plan::as_scan).flat_map(|scan| &scan.table_rows).sum();
+    let input_rows: f64 = rows.scans().flat_map(|scan| &scan.table_rows).sum();
     let may_estimate = optimizer.settings.percent_count == PercentCount::Auto
         && ((input_rows >= SMALL_INPUTS && !one_source_can_count(rows)) || is_forced);
     let plain_cost = whole_cost(optimizer, &counted);

@@ -15,10 +15,12 @@ use crate::statistics::{self, TableStatistics, Wanted};
 use crate::stats::Estimate;
 
 /// Whether any rule would look at an estimate.
-pub(crate) fn needs_statistics(plan: &Plan, settings: &Settings) -> bool {
+pub(crate) fn needs_statistics(plan: &Plan, settings: &Settings, has_workers: bool) -> bool {
     plan.nodes().iter().any(|plan| match plan.node {
         Node::PercentOf(_) => settings.pushdown || settings.percent_count == PercentCount::Histogram,
-        Node::Join(_) | Node::Reservoir { .. } => settings.pushdown,
+        Node::Join(_) | Node::Aggregate { .. } | Node::Sort(_) if has_workers => true,
+        Node::Join(_) => settings.pushdown || settings.partitions.0.is_some_and(|partitions| partitions > 1),
+        Node::Reservoir { .. } => settings.pushdown,
         Node::Sort(_) => settings.pushdown && may_be_ranked(plan),
         _ => false,
     })
@@ -28,7 +30,7 @@ type TableId = (String, TableName);
 
 pub(crate) async fn load_statistics(plan: &PlanRef, report: &Report) -> Result<PlanRef> {
     let (estimated, used_later) = (estimated_columns(plan, true), estimated_columns(plan, false));
-    let scans = plan.nodes().into_iter().filter_map(Plan::as_scan);
+    let scans = plan.scans();
     let scans: Vec<_> = scans.map(|scan| (scan, Sampling::of(scan, plan, &used_later))).collect();
     let loaded = load_tables(&scans, &estimated, report).await?;
 

@@ -5,13 +5,14 @@ use std::sync::Arc;
 use arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
 use datafusion::common::{Column, ExprSchema, internal_datafusion_err};
 use datafusion::logical_expr::Expr;
+use serde::{Deserialize, Serialize};
 
 use super::exprs;
 
 /// A label spells out those of the columns that it uses, and so could double from one to the next.
 const LONGEST_LABEL: usize = 1000;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct ColumnId(pub u32);
 
 impl ColumnId {
@@ -58,6 +59,12 @@ impl Columns {
             label.replace_range(label.floor_char_boundary(LONGEST_LABEL).., "...");
         }
         (self.add(label, self.type_of(&expr)), expr)
+    }
+
+    /// By id.
+    #[cfg(feature = "cluster")]
+    pub fn data_types(&self) -> Vec<DataType> {
+        self.fields.iter().map(|field| field.data_type().clone()).collect()
     }
 
     pub fn label(&self, id: ColumnId) -> &str {

@@ -21,7 +21,6 @@ use super::{
 };
 use crate::bind::{Amount, Bernoulli, Shared, SourceTable, Take, TakeKind};
 use crate::error::{EngineResult, Error, Result};
-use crate::stats::Estimate;
 
 /// Larger expressions get a column, or copying them from level to level could grow without bound.
 const MAX_INLINED_PARTS: usize = 24;
@@ -146,16 +145,7 @@ impl Converter<'_> {
             let label = format!("{}.{}", alias, table.table.columns[column].name);
             columns.push(self.columns.add(label, field.data_type().clone()));
         }
-        let plan = Plan::scan(Scan {
-            source: table.source.clone(),
-            query,
-            columns: columns.clone(),
-            estimate: Estimate::new(0.0),
-            table_rows: vec![0.0],
-            work: 0.0,
-            byte_price: 0.0,
-            keyed: Vec::new(),
-        });
+        let plan = Plan::scan(Scan::of(table.source.clone(), query, columns.clone()));
         Ok(Converted::of_columns(plan, &columns))
     }
 

@@ -66,7 +66,10 @@ pub(super) fn of_node(node: &Node, inputs: &[PlanRef]) -> Estimate {
         | Node::PercentOf(_)
         | Node::GroupSampleJoin { .. }
         | Node::CountCells { .. }
+        | Node::Gather(_)
+        | Node::Shuffle(_)
         | Node::Shared { .. } => input().clone(),
+        Node::Received { .. } => Estimate::new(0.0),
     }
 }
 

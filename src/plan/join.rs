@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use datafusion::logical_expr::Expr;
+use serde::{Deserialize, Serialize};
 
-use super::{ColumnId, Ramj};
+use super::{ColumnId, Partitioned, Ramj};
 
 #[derive(Debug, Clone)]
 pub(crate) struct Join {
@@ -19,7 +20,7 @@ pub(crate) struct Join {
 }
 
 /// Right joins do not exist: their inputs are swapped.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum JoinKind {
     Inner,
     Left,
@@ -35,7 +36,10 @@ pub(crate) enum JoinKind {
 #[derive(Debug, Clone)]
 pub(crate) enum JoinMethod {
     /// Reads one input whole, then the other.
-    Hash { build_left: bool },
+    Hash {
+        build_left: bool,
+    },
+    Partitioned(Partitioned),
     /// Pulls the left input only as its rows are needed.
     Stream(Streaming),
     /// Reads both inputs by ranges of the key.
@@ -84,6 +88,11 @@ impl Join {
         }
     }
 
+    /// The key of the left input, which is 0, or of the right.
+    pub fn key_of(&self, input: usize) -> Vec<Expr> {
+        self.keys.iter().map(|(left, right)| if input == 0 { left } else { right }).cloned().collect()
+    }
+
     /// The keys as equalities, then the filter.
     pub fn conditions(&self) -> Vec<Expr> {
         let equal = |(left, right): &(Expr, Expr)| left.clone().eq(right.clone());
@@ -112,8 +121,28 @@ impl Join {
     pub fn streaming(&self) -> Option<&Streaming> {
         match &self.method {
             JoinMethod::Stream(streaming) => Some(streaming),
-            JoinMethod::Hash { .. } | JoinMethod::Ramj(_) => None,
+            JoinMethod::Hash { .. } | JoinMethod::Partitioned(_) | JoinMethod::Ramj(_) => None,
         }
+    }
+
+    pub fn ships_keys(&self) -> bool {
+        self.streaming().is_some_and(|streaming| streaming.shipping.is_some())
+    }
+
+    /// Whether something above counts on how the left rows stream through.
+    pub fn is_paced(&self) -> bool {
+        self.streaming().is_some_and(|streaming| streaming.limited || streaming.keep_order)
+    }
+
+    /// Whether rows with different keys can be joined apart. Under NOT IN, one NULL bears on all.
+    pub fn can_partition(&self) -> bool {
+        !self.keys.is_empty() && self.kind != JoinKind::NotIn && !self.is_volatile()
+    }
+
+    /// Whether the rows of `input` can be in several partitions, each with a part of the other input. A row that
+    /// is in the result with no partner, or with any one, would be there too often.
+    pub fn can_multicast(&self, input: usize) -> bool {
+        self.kind == JoinKind::Inner || (input == 1 && self.kind != JoinKind::Full)
     }
 }
 

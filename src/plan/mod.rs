@@ -4,6 +4,7 @@
 //! the result. Expressions name columns by id, so a rule can move or reorder nodes without repairing
 //! the ones above.
 
+mod actuals;
 mod columns;
 mod convert;
 pub(crate) mod estimate;
@@ -12,6 +13,7 @@ mod join;
 mod limit;
 mod mapping;
 mod monotone;
+mod parallel;
 mod properties;
 mod ramj;
 mod rank;
@@ -21,23 +23,26 @@ mod series;
 pub(crate) mod values;
 mod wire;
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
 
 use datafusion::logical_expr::{Expr, LogicalPlan, SortExpr};
 
+pub(crate) use actuals::{Actuals, Details, WorkerShare};
 pub(crate) use columns::{ColumnId, Columns};
 pub(crate) use convert::{InputSlot, convert};
 pub(crate) use join::{Join, JoinKind, JoinMethod, Shipping, Streaming};
 pub(crate) use limit::{Counting, PercentOf, Placement, RowLimit, Stop};
 pub(crate) use monotone::Monotone;
+pub(crate) use parallel::{Crew, HeavyKey, Partitioned, Readers, Route, SplitTable, WorkerProfile};
 pub(crate) use ramj::{Ramj, RamjSide};
 pub(crate) use rank::{Fragment, RankJoin, Term};
 pub(crate) use sample::{Branch, CellSpace, Edge, Member, RootDraw, Weighting};
-pub(crate) use scan::{KeyPart, Scan, counts_query, heaviest_keys_query};
+pub(crate) use scan::{KeyPart, Scan, counts_query, heaviest_keys_query, indexes_led_by};
 pub(crate) use series::Series;
 pub(crate) use wire::QUERY_BYTES;
 
+use crate::catalog::Source;
 use crate::stats::Estimate;
 
 pub(crate) type PlanRef = Arc<Plan>;
@@ -116,6 +121,16 @@ pub(crate) enum Node {
         id: SharedId,
         columns: Vec<ColumnId>,
     },
+    /// Workers run its input, in partitions whose rows together are the result.
+    Gather(Crew),
+    /// Below a Gather: deals the rows of all partitions out anew.
+    Shuffle(Route),
+    /// The leaf of one partition's plan: the rows that it is dealt, which come from `sources`.
+    Received {
+        feed: usize,
+        columns: Vec<ColumnId>,
+        sources: Vec<String>,
+    },
     /// Anything else, left to DataFusion. The leaves of `template` are [`InputSlot`]s.
     Engine {
         template: Arc<LogicalPlan>,
@@ -156,6 +171,11 @@ impl Plan {
         let columns = node.columns(&inputs);
         let estimate = estimate::of_node(&node, &inputs);
         Arc::new(Self { node, inputs, columns, estimate, actual: Actuals::default() })
+    }
+
+    /// A node that is only to be run, and so needs no estimate.
+    pub fn to_run(node: Node, inputs: Vec<PlanRef>, columns: Vec<ColumnId>) -> PlanRef {
+        Arc::new(Self { node, inputs, columns, estimate: Estimate::new(0.0), actual: Actuals::default() })
     }
 
     pub fn scan(scan: Scan) -> PlanRef {
@@ -236,6 +256,24 @@ impl Plan {
         nodes
     }
 
+    pub fn scans(&self) -> impl Iterator<Item = &Scan> {
+        self.nodes().into_iter().filter_map(Self::as_scan)
+    }
+
+    /// The source of each scan.
+    pub fn sources(&self) -> Vec<Arc<Source>> {
+        self.scans().map(|scan| scan.source.clone()).collect()
+    }
+
+    /// The sources that its rows come from, also by way of other partitions.
+    pub fn source_names(&self) -> impl Iterator<Item = &String> {
+        self.nodes().into_iter().flat_map(|plan| match &plan.node {
+            Node::Scan(scan) => std::slice::from_ref(&scan.source.name),
+            Node::Received { sources, .. } => sources,
+            _ => &[],
+        })
+    }
+
     pub fn input(&self) -> &PlanRef {
         &self.inputs[0]
     }
@@ -271,6 +309,7 @@ impl Node {
             Self::Union { output: columns, .. }
             | Self::Engine { output: columns, .. }
             | Self::Drawn { columns, .. }
+            | Self::Received { columns, .. }
             | Self::Shared { columns, .. } => columns.clone(),
             Self::Filter(_)
             | Self::Sort(_)
@@ -278,6 +317,8 @@ impl Node {
             | Self::SortStop { .. }
             | Self::RankJoin(_)
             | Self::Restart
+            | Self::Gather(_)
+            | Self::Shuffle(_)
             | Self::PercentOf(_)
             | Self::Reservoir { .. }
             | Self::Bernoulli { .. }
@@ -299,43 +340,9 @@ impl Node {
                 groups.iter().chain(aggregates).map(|(_, expr)| expr).collect()
             }
             Self::Sort(order) | Self::SortStop { order, .. } => order.iter().map(|key| &key.expr).collect(),
+            Self::Shuffle(Route::ByKey { key, .. }) => key.iter().collect(),
             Self::RankJoin(rank) => rank.order.iter().map(|key| &key.expr).collect(),
             _ => Vec::new(),
         }
-    }
-}
-
-/// What a node did when it ran, for EXPLAIN ANALYZE.
-#[derive(Debug, Default)]
-pub(crate) struct Actuals {
-    pub runs: AtomicU64,
-    pub rows: AtomicU64,
-    counters: Mutex<Vec<(&'static str, u64)>>,
-    notes: Mutex<Vec<String>>,
-}
-
-impl Actuals {
-    pub fn count(&self, name: &'static str, amount: u64) {
-        let mut counters = self.counters.lock().unwrap_or_else(PoisonError::into_inner);
-        match counters.iter_mut().find(|(known, _)| *known == name) {
-            Some((_, total)) => *total = total.saturating_add(amount),
-            None => counters.push((name, amount)),
-        }
-    }
-
-    pub fn note(&self, note: impl Into<String>) {
-        let note = note.into();
-        let mut notes = self.notes.lock().unwrap_or_else(PoisonError::into_inner);
-        if !notes.contains(&note) {
-            notes.push(note);
-        }
-    }
-
-    pub fn counters(&self) -> Vec<(&'static str, u64)> {
-        self.counters.lock().unwrap_or_else(PoisonError::into_inner).clone()
-    }
-
-    pub fn notes(&self) -> Vec<String> {
-        self.notes.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
 }

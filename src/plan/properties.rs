@@ -3,7 +3,7 @@
 use datafusion::common::tree_node::TreeNode;
 use datafusion::logical_expr::{Expr, LogicalPlan};
 
-use super::{Node, Plan};
+use super::{JoinMethod, Node, Plan};
 
 impl Plan {
     /// Whether running it again in the same statement gives the same rows, in some order.
@@ -11,9 +11,40 @@ impl Plan {
         matches!(self.node, Node::Shared { .. })
             || self.node.is_repeatable() && self.inputs.iter().all(|input| input.is_repeatable())
     }
+
+    /// Whether a seed is to give the same rows each time, which needs them in the same order.
+    pub fn is_seeded(&self) -> bool {
+        self.nodes().iter().any(|plan| match &plan.node {
+            Node::Reservoir { seed, .. }
+            | Node::Bernoulli { seed, .. }
+            | Node::GroupSampleJoin { seed, .. }
+            | Node::CountCells { seed, .. } => seed.is_some(),
+            _ => false,
+        })
+    }
 }
 
 impl Node {
+    /// Whether it runs this input once, as it stands: with no keys, bounds or pace of its own.
+    pub fn reads_plainly(&self, input: usize) -> bool {
+        match self {
+            Self::RankJoin(_)
+            | Self::GroupSampleJoin { .. }
+            | Self::CountCells { .. }
+            | Self::Restart
+            | Self::Gather(_) => false,
+            Self::Engine { template, .. } => {
+                !template.exists(|node| Ok(matches!(node, LogicalPlan::RecursiveQuery(_)))).unwrap_or(true)
+            }
+            Self::Join(join) => match &join.method {
+                JoinMethod::Ramj(_) => false,
+                JoinMethod::Stream(streaming) if input == 0 => !streaming.limited,
+                _ => !join.ships_keys(),
+            },
+            _ => true,
+        }
+    }
+
     /// Whether the same input rows, in any order, give the same rows.
     pub fn is_repeatable(&self) -> bool {
         match self {

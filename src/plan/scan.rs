@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use ladle_adapters::{Expr as SourceExpr, KeyList, Output, ReadAs, SortKey, SourceQuery};
+use ladle_adapters::{Expr as SourceExpr, Index, KeyList, Output, ReadAs, SortKey, SourceQuery};
 
-use super::ColumnId;
+use super::{ColumnId, Readers};
 use crate::catalog::Source;
 use crate::stats::Estimate;
 
@@ -24,6 +24,8 @@ pub(crate) struct Scan {
     pub byte_price: f64,
     /// Where the keys that a join ships are looked up. Empty if it gets none.
     pub keyed: Vec<KeyPart>,
+    /// Set below a Gather.
+    pub readers: Option<Readers>,
 }
 
 #[derive(Debug, Clone)]
@@ -34,6 +36,21 @@ pub(crate) struct KeyPart {
 }
 
 impl Scan {
+    /// With no estimates yet.
+    pub fn of(source: Arc<Source>, query: SourceQuery, columns: Vec<ColumnId>) -> Self {
+        Self {
+            table_rows: vec![0.0; query.tables.len()],
+            source,
+            query,
+            columns,
+            estimate: Estimate::new(0.0),
+            work: 0.0,
+            byte_price: 0.0,
+            keyed: Vec::new(),
+            readers: None,
+        }
+    }
+
     /// Whether the source can run a query derived from this one.
     pub fn accepts(&self, query: &SourceQuery) -> bool {
         self.source.accepts(query)
@@ -117,6 +134,18 @@ impl Scan {
             self.query.tables.iter().map(|table| format!("{}.{}", self.source.name, table.name.table));
         names.collect::<Vec<_>>().join(", ")
     }
+}
+
+/// The indexes that start with this column.
+pub(crate) fn indexes_led_by<'a>(
+    query: &'a SourceQuery,
+    expr: &SourceExpr,
+) -> impl Iterator<Item = &'a Index> + use<'a> {
+    let (indexes, column) = match *expr {
+        SourceExpr::Column { table, column } => (&query.tables[table].indexes[..], column),
+        _ => (&[][..], 0),
+    };
+    indexes.iter().filter(move |index| index.columns.first() == Some(&column))
 }
 
 /// The rows of `rows` per value of `key`.

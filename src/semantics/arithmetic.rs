@@ -91,15 +91,18 @@ pub(super) fn arithmetic(left: Expr, op: Operator, right: Expr) -> Result<Expr> 
 }
 
 fn checked(left: Expr, op: Operator, right: Expr, result: DataType) -> Expr {
-    let signature = Signature::any(2, Volatility::Immutable);
-    ScalarUDF::new_from_impl(Checked { op, result, signature }).call(vec![left, right])
+    checked_function(op, result).call(vec![left, right])
+}
+
+pub(super) fn checked_function(op: Operator, result: DataType) -> ScalarUDF {
+    ScalarUDF::new_from_impl(Checked { op, result, signature: Signature::any(2, Volatility::Immutable) })
 }
 
 /// Arithmetic that fails when the result does not fit its type. Floats reach infinity instead.
 #[derive(Debug, PartialEq, Eq, Hash)]
-struct Checked {
-    op: Operator,
-    result: DataType,
+pub(super) struct Checked {
+    pub op: Operator,
+    pub result: DataType,
     signature: Signature,
 }
 

@@ -67,8 +67,7 @@ fn build(expr: Expr, to: &DataType, or_null: bool) -> Result<Expr> {
     }
     let special = [has_infinities, goes_through_text, spells_time, may_sign_zero];
     Ok(if special.iter().any(|applies| applies(&from, to)) {
-        let signature = Signature::any(1, Volatility::Immutable);
-        ScalarUDF::new_from_impl(Convert { to: to.clone(), or_null, signature }).call(vec![expr])
+        convert_function(to.clone(), or_null).call(vec![expr])
     } else if or_null {
         logical_expr::try_cast(expr, to.clone())
     } else {
@@ -164,10 +163,14 @@ fn convert(array: &ArrayRef, to: &DataType, or_null: bool) -> DfResult<ArrayRef>
     patches.iter().try_fold(converted, |converted, (mask, value)| Ok(zip(mask, value, &converted)?))
 }
 
+pub(super) fn convert_function(to: DataType, or_null: bool) -> ScalarUDF {
+    ScalarUDF::new_from_impl(Convert { to, or_null, signature: Signature::any(1, Volatility::Immutable) })
+}
+
 #[derive(Debug, PartialEq, Eq, Hash)]
-struct Convert {
-    to: DataType,
-    or_null: bool,
+pub(super) struct Convert {
+    pub to: DataType,
+    pub or_null: bool,
     signature: Signature,
 }
 

@@ -42,7 +42,7 @@ pub(super) fn with_canonical_result(expr: Expr) -> Expr {
 
 /// A function under its own name, by which the optimizer knows it.
 #[derive(Debug, PartialEq, Eq, Hash)]
-struct Canonical(Arc<ScalarUDF>);
+pub(super) struct Canonical(pub Arc<ScalarUDF>);
 
 impl ScalarUDFImpl for Canonical {
     fn name(&self) -> &str {

@@ -14,6 +14,9 @@ mod decimal;
 mod extreme;
 mod float;
 mod literal;
+mod pick;
+#[cfg(feature = "cluster")]
+mod recipe;
 mod registered;
 mod seconds;
 mod sum;
@@ -26,6 +29,9 @@ pub(crate) use coerce::{binary, coerce, condition};
 pub(crate) use extreme::with_ordered_extremes;
 pub(crate) use float::canonical;
 pub(crate) use literal::{number, parameter};
+pub(crate) use pick::{Pick, too_many_rows};
+#[cfg(feature = "cluster")]
+pub(crate) use recipe::Recipe;
 pub(crate) use registered::{as_monotone_call, call_registered};
 pub(crate) use sum::sum_udaf;
 pub(crate) use types::{

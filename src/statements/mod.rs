@@ -56,7 +56,7 @@ async fn dispatch(
         Statement::Explain { analyze, format, query } => {
             let (json, mut replans) = (format == ExplainFormat::Json, Replans::new(catalog));
             loop {
-                match query::explain(catalog, settings, &query, parameters, analyze, json).await {
+                match query::explain(engine, settings, &query, parameters, analyze, json).await {
                     Ok(plan) => return Ok(QueryResult::of_execution(plan)),
                     Err(error) => replans.after(error)?,
                 }

@@ -82,7 +82,7 @@ impl<'a> Replans<'a> {
 
 /// All that planning a query again takes.
 pub(super) struct Request {
-    catalog: Arc<Catalog>,
+    engine: Engine,
     settings: Settings,
     query: Query,
     parameters: Vec<ScalarValue>,
@@ -91,16 +91,16 @@ pub(super) struct Request {
 
 impl Request {
     pub fn new(engine: &Engine, settings: &Settings, query: Query, parameters: &[ScalarValue]) -> Self {
-        let (catalog, settings) = (engine.catalog.clone(), settings.clone());
-        Self { catalog, settings, query, parameters: parameters.to_vec(), report: Report::start() }
+        let (engine, settings) = (engine.clone(), settings.clone());
+        Self { engine, settings, query, parameters: parameters.to_vec(), report: Report::start() }
     }
 
     pub async fn run(self) -> Result<Execution> {
         let Execution { schema: heading, batches, report } =
-            self.plan(&mut Replans::new(&self.catalog)).await?;
+            self.plan(&mut Replans::new(&self.engine.catalog)).await?;
         let schema = heading.clone();
         let batches = try_fn_stream(|out| async move {
-            let (mut batches, mut replans) = (batches, Replans::new(&self.catalog));
+            let (mut batches, mut replans) = (batches, Replans::new(&self.engine.catalog));
             let mut next = batches.try_next().await;
             while let Err(error) = next {
                 // The old attempt must give up its places at the sources before a new one queues for them.
@@ -121,8 +121,8 @@ impl Request {
 
     async fn plan(&self, replans: &mut Replans<'_>) -> Result<Execution> {
         loop {
-            let Self { catalog, settings, query, parameters, report } = self;
-            match Box::pin(query::run(catalog, settings, query, parameters, report)).await {
+            let Self { engine, settings, query, parameters, report } = self;
+            match Box::pin(query::run(engine, settings, query, parameters, report)).await {
                 Err(error) => replans.after(error)?,
                 planned => return planned,
             }

@@ -186,6 +186,19 @@ impl Histogram {
         self.common.iter().map(|(_, fraction)| *fraction).chain(averages).fold(0.0, f64::max)
     }
 
+    /// The share of all rows that a value is expected to have.
+    pub fn share_of(&self, value: &Value) -> f64 {
+        if self.can_place(value) { self.fraction_of(value) } else { 0.0 }.max(self.unplaced.per_value())
+    }
+
+    /// The variance of the values' frequencies over their squared mean, which is 0 if all are equal.
+    pub fn skew(&self) -> f64 {
+        let masses = self.buckets.iter().map(|bucket| bucket.mass).chain([self.unplaced]);
+        let of_rest = masses.map(|mass| mass.fraction.powi(2) / mass.distinct.max(1.0));
+        let squares: f64 = self.common.iter().map(|(_, fraction)| fraction.powi(2)).chain(of_rest).sum();
+        (self.distinct() * squares / (1.0 - self.null_fraction).powi(2) - 1.0).max(0.0)
+    }
+
     /// The frequent values in ascending order, each with its share of the rows.
     pub fn common(&self) -> &[(Value, f64)] {
         &self.common

@@ -6,12 +6,12 @@ use ladle::Session;
 
 use crate::support::{Fixture, SessionExt};
 
-const THREE_TABLES: &str = "SELECT c.cust_id, c.name, i.insurance_id, a.account_id, a.balance
+pub const THREE_TABLES: &str = "SELECT c.cust_id, c.name, i.insurance_id, a.account_id, a.balance
     FROM pg.customers c JOIN pg.insurances i ON i.cust_id = c.cust_id JOIN my.accounts a ON a.account_no = c.cust_id
     WHERE a.balance > 6000";
-const TWO_TABLES: &str = "SELECT c.cust_id, c.name, c.income, a.account_id, a.balance
+pub const TWO_TABLES: &str = "SELECT c.cust_id, c.name, c.income, a.account_id, a.balance
     FROM pg.customers c JOIN my.accounts a ON a.account_no = c.cust_id";
-const SKEWED: &str = "SELECT i.insurance_id, a.account_id, k.claim_id, k.amount
+pub const SKEWED: &str = "SELECT i.insurance_id, a.account_id, k.claim_id, k.amount
     FROM pg.insurances i JOIN my.accounts a ON a.account_no = i.cust_id JOIN lite.claims k ON k.cust_id = i.cust_id";
 
 /// Runs a query twice, checks that it gives `count` distinct rows of `whole`, and returns the

@@ -1,4 +1,5 @@
 //! The 22 TPC-H queries with the tables spread over three systems, against PostgreSQL with all of them.
+//! They run in one process, and again on three workers.
 
 use std::fmt::Display;
 
@@ -10,6 +11,7 @@ use tpchgen::generators::{
 use tpchgen::q_and_a::queries;
 use tpchgen::text::TextPool;
 
+use crate::cluster::Cluster;
 use crate::support::{Fixture, SessionExt};
 
 /// The smallest at which the generator's keys are unique.
@@ -113,30 +115,50 @@ async fn all_queries_agree_with_postgres() {
         for (table, source) in spread.into_iter().enumerate() {
             load(&fixture, source, table, TABLES[table].1, &data[table]).await;
         }
-        let mut session = fixture.session().await;
-        for (number, expected) in (1..).zip(&answers) {
-            let (mut rows, mut plan) = (Vec::new(), String::new());
-            for sql in statements(number) {
-                if sql.starts_with("select") {
-                    plan = session.explain(&sql).await;
-                    let outcome = session.outcome(&sql).await;
-                    println!("Q{number} on {spread:?} moved {} rows\n{plan}", outcome.metrics.rows());
-                    rows = outcome.rows;
-                } else {
-                    session.rows(&sql).await;
-                }
-            }
-            let cells = rows.iter().flatten().zip(expected.iter().flatten());
-            let wrong = cells.into_iter().find(|(own, expected)| !is_same(own, expected));
-            if rows.len() != expected.len() || wrong.is_some() {
-                failures.push(format!("Q{number} on {spread:?}: {} rows, {wrong:?}", rows.len()));
-            }
-            if plan.contains("LoopJoin inner  (") {
-                failures.push(format!("Q{number} on {spread:?} has a cross product"));
-            }
+        let cluster = Cluster::on(&fixture);
+        let on_workers = cluster.session(&fixture).await.with(&["use_workers = always"]).await;
+        for (mut session, place) in [(fixture.session().await, "alone"), (on_workers, "on workers")] {
+            let faults = run_all(&mut session, &answers, place == "on workers").await;
+            failures.extend(faults.iter().map(|fault| format!("{spread:?} {place}: {fault}")));
         }
     }
     assert!(failures.is_empty(), "{failures:#?}");
+}
+
+/// Tells what went wrong.
+async fn run_all(
+    session: &mut ladle::Session,
+    answers: &[Vec<Vec<String>>],
+    has_workers: bool,
+) -> Vec<String> {
+    let (mut failures, mut on_workers) = (Vec::new(), 0);
+    for (number, expected) in (1..).zip(answers) {
+        let (mut rows, mut plan) = (Vec::new(), String::new());
+        for sql in statements(number) {
+            if sql.starts_with("select") {
+                plan = session.explain(&sql).await;
+                let outcome = session.outcome(&sql).await;
+                println!("Q{number} moved {} rows\n{plan}", outcome.metrics.rows());
+                rows = outcome.rows;
+            } else {
+                session.rows(&sql).await;
+            }
+        }
+        let cells = rows.iter().flatten().zip(expected.iter().flatten());
+        let wrong = cells.into_iter().find(|(own, expected)| !is_same(own, expected));
+        if rows.len() != expected.len() || wrong.is_some() {
+            failures.push(format!("Q{number}: {} rows, {wrong:?}", rows.len()));
+        }
+        if plan.contains("LoopJoin inner  (") {
+            failures.push(format!("Q{number} has a cross product"));
+        }
+        on_workers += usize::from(plan.contains("Gather"));
+    }
+    // The others are answered by one source, or have a subquery that has begun its snapshot.
+    if has_workers && on_workers < 14 {
+        failures.push(format!("only {on_workers} queries used the workers"));
+    }
+    failures
 }
 
 /// Ladle cuts a quotient off after as few as six decimals.

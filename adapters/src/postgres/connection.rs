@@ -11,13 +11,14 @@ use super::connect::{CancelKey, cancel, log_in};
 use super::literal::{quote_table, quote_text, regclass};
 use super::rewrites::readable_signature_sql;
 use super::{TextRow, catalog, number, rows, text};
+use crate::adapter::cannot_share_snapshots;
 use crate::batch::Batcher;
 use crate::pool::{Canceller, Connection, Pool, connect_within, connection_lost, is_broken};
 use crate::reader::{Outlet, unchecked};
 use crate::sql::{Access, Plan};
 use crate::unreadable::altered;
 use crate::wire::Meter;
-use crate::{SourceError, SourceErrorKind, SourceResult, Table, Traffic};
+use crate::{SharedSnapshot, SourceError, SourceErrorKind, SourceResult, Table, Traffic};
 
 /// Compiling costs more than it saves on work that mostly moves rows, and a scan that joins another in
 /// mid-table would give its rows in a different order each time.
@@ -28,6 +29,9 @@ const BEGIN: &str = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL 
 const SERVER_START: &str = "extract(epoch FROM pg_postmaster_start_time())";
 /// A statement for COPY is sent twice, which a long key list makes too costly.
 const LONGEST_COPIED_STATEMENT: usize = 8 << 10;
+
+/// How long a reader in another process waits for a lock that the sharing one holds.
+const JOINING_LOCK_TIMEOUT: &str = "5s";
 
 /// A scan would search a hidden key list from end to end for each row. Parallel workers would deliver a
 /// stream in a different order each time, which a repeatable sample cannot have.
@@ -146,11 +150,34 @@ impl Connection for PostgresConnection {
     ) -> SourceResult<Option<Vec<RangeInclusive<i128>>>> {
         self.meter.set(Some(traffic));
         let leaves = self.leaf_sizes(table).await;
-        if leaves.as_ref().is_err_and(|error| !is_broken(error)) {
-            self.client.settle().await?;
-            self.recover().await?;
-        }
-        Ok(catalog::row_id_ranges(table, &leaves?))
+        Ok(catalog::row_id_ranges(table, &self.recovered(leaves).await?))
+    }
+
+    async fn share_snapshot(
+        &mut self,
+        tables: &[Arc<Table>],
+        traffic: &Arc<Traffic>,
+    ) -> SourceResult<SharedSnapshot> {
+        self.meter.set(Some(traffic));
+        let opening = self.queue_opening(tables, None, true)?;
+        let opened = self.check_opening(opening).await;
+        self.recovered(opened).await?;
+        let Export { name, server_start } = self.export.as_ref().ok_or_else(cannot_share_snapshots)?;
+        Ok(SharedSnapshot(format!("{name} {server_start}")))
+    }
+
+    async fn join_snapshot(
+        &mut self,
+        snapshot: &SharedSnapshot,
+        tables: &[Arc<Table>],
+        traffic: &Arc<Traffic>,
+    ) -> SourceResult<()> {
+        self.meter.set(Some(traffic));
+        let (name, server_start) = snapshot.0.split_once(' ').ok_or_else(cannot_share_snapshots)?;
+        let export = Export { name: name.to_owned(), server_start: server_start.to_owned() };
+        self.import(&export, tables, JOINING_LOCK_TIMEOUT).await?;
+        self.export = Some(export);
+        Ok(())
     }
 
     async fn end_snapshot(&mut self) -> SourceResult<()> {
@@ -235,12 +262,17 @@ impl PostgresConnection {
         Ok(())
     }
 
-    /// Starts a transaction in another connection's snapshot. It does not wait for a lock: an ALTER TABLE
+    /// Starts a transaction in another connection's snapshot. It waits little for a lock: an ALTER TABLE
     /// that is queued behind that connection would have the two wait for each other.
-    pub(super) async fn join_snapshot(&mut self, export: &Export, tables: &[Arc<Table>]) -> SourceResult<()> {
+    pub(super) async fn import(
+        &mut self,
+        export: &Export,
+        tables: &[Arc<Table>],
+        lock_timeout: &str,
+    ) -> SourceResult<()> {
         let name = quote_text(&export.name);
         self.client.queue_script(&format!(
-            "{BEGIN} SET TRANSACTION SNAPSHOT {name}; SET LOCAL lock_timeout = '50ms'; SELECT {SERVER_START}"
+            "{BEGIN} SET TRANSACTION SNAPSHOT {name}; SET LOCAL lock_timeout = '{lock_timeout}'; SELECT {SERVER_START}"
         ))?;
         self.in_transaction = true;
         let opening = self.queue_opening(tables, Some(Access::Lookup), false)?;
@@ -256,6 +288,15 @@ impl PostgresConnection {
         self.client.queue_script(&catalog::leaf_sizes_sql(table))?;
         self.check_opening(opening).await?;
         Ok(self.client.answer().await?.pop().unwrap_or_default())
+    }
+
+    /// The same outcome, once the transaction is usable again.
+    async fn recovered<T>(&mut self, outcome: SourceResult<T>) -> SourceResult<T> {
+        if outcome.as_ref().is_err_and(|error| !is_broken(error)) {
+            self.client.settle().await?;
+            self.recover().await?;
+        }
+        outcome
     }
 
     /// Makes the transaction usable after a statement failed in it.

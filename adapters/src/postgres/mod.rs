@@ -17,6 +17,7 @@ mod parallel;
 mod passfile;
 mod rewrites;
 mod rows;
+mod scripts;
 mod statistics;
 mod tls;
 mod types;
@@ -27,6 +28,7 @@ use async_trait::async_trait;
 use config::Config;
 use connection::PostgresConnection;
 use dialect::Postgres;
+pub use scripts::PostgresScripts;
 
 use crate::pool::Pool;
 use crate::url::ServerUrl;
@@ -80,7 +82,7 @@ impl Adapter for PostgresAdapter {
     }
 
     fn capabilities(&self) -> Capabilities {
-        sql::CAPABILITIES
+        Capabilities { shared_snapshots: true, ..sql::CAPABILITIES }
     }
 
     fn condition_support(&self, query: &SourceQuery, condition: &Expr) -> Support {

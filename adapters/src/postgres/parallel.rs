@@ -17,6 +17,7 @@ use crate::{SourceResult, Traffic};
 
 /// A pooler makes a transaction wait for a free server, perhaps for ours.
 const JOIN_WAIT: Duration = Duration::from_secs(1);
+const LOCK_TIMEOUT: &str = "50ms";
 /// A consumer that is this slow has no use for a helper, whose connection others may need.
 const IDLE_WAIT: Duration = Duration::from_secs(1);
 /// A server that is sending rows reads nothing, so a request that waits behind them must fit the socket's buffer.
@@ -64,7 +65,7 @@ impl PostgresConnection {
         self.meter.set(Some(&job.traffic));
         let cancel = self.canceller();
         let work = async {
-            let joined = timeout(JOIN_WAIT, self.join_snapshot(export, &job.scan.plan.tables)).await;
+            let joined = timeout(JOIN_WAIT, self.import(export, &job.scan.plan.tables, LOCK_TIMEOUT)).await;
             let result = match joined.map_err(connection_lost)? {
                 Ok(()) => self.read_ranges(&job.scan, None, IDLE_WAIT).await,
                 Err(error) => Err(error),

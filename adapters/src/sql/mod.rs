@@ -32,6 +32,7 @@ pub(crate) const CAPABILITIES: Capabilities = Capabilities {
     key_lists: true,
     slots: true,
     random_filter: true,
+    shared_snapshots: false,
 };
 
 /// Statements whose rows, one statement after another and cut at `limit`, answer a query.

@@ -68,6 +68,8 @@ fn can_ask(error: &Error) -> bool {
         || message.contains("Access denied") && !message.contains("using password: YES");
     error.kind() == ErrorKind::Authentication
         && sent_none
+        // A worker's sources are its own.
+        && !message.starts_with("worker ")
         && io::stdin().is_terminal()
         && io::stderr().is_terminal()
 }

@@ -3,11 +3,15 @@
 //! [`run`] attaches the sources, then hands statements from a [`script`] or the [`repl`] to
 //! [`Shell::run`], which streams each result through a [`format`] to the [`output`].
 
+#[cfg(feature = "cluster")]
+mod cluster;
 mod commands;
 mod demo;
 mod failure;
 mod format;
 mod lexer;
+#[cfg(any(feature = "server", feature = "cluster"))]
+mod listening;
 mod login;
 mod lookup;
 mod options;
@@ -30,7 +34,7 @@ use tempfile::TempDir;
 
 use failure::{Failure, note};
 use format::Printer;
-use options::{Input, Options};
+use options::{Input, Options, Role};
 use output::StagedFile;
 use shell::Shell;
 use signals::{interruptible, terminable};
@@ -70,10 +74,12 @@ struct Resources {
 async fn run_and_close(options: &Options) -> Result<(), Failure> {
     let mut resources = Resources::default();
     let interactive = is_interactive(options);
-    let outcome = match &options.server {
+    let outcome = match &options.role {
         #[cfg(feature = "server")]
-        Some(arguments) => serve::run(arguments, attach(options, &mut resources)).await,
-        _ => terminable(interactive, run(options, interactive, &mut resources)).await,
+        Role::Server(arguments) => serve::run(arguments, attach(options, &mut resources)).await,
+        #[cfg(feature = "cluster")]
+        Role::Worker(arguments) => cluster::work(arguments, attach(options, &mut resources)).await,
+        Role::Shell => terminable(interactive, run(options, interactive, &mut resources)).await,
     };
     let _ = tokio::time::timeout(CLOSE_TIMEOUT, resources.engine.close()).await;
     outcome
@@ -120,6 +126,8 @@ async fn attach(options: &Options, resources: &mut Resources) -> Result<Engine, 
         resources.engine = Engine::open(path).await?;
     }
     let engine = &resources.engine;
+    #[cfg(feature = "cluster")]
+    options.workers.put_to_use(engine).await?;
     login::attach_all(engine, &options.sources).await?;
     if let Some(scale) = options.demo_scale {
         let directory = resources.demo_directory.insert(demo::directory()?);

@@ -26,13 +26,18 @@ pub struct Options {
     pub output: Option<PathBuf>,
     pub timing: bool,
     pub demo_scale: Option<f64>,
-    pub server: Option<ServerArguments>,
+    #[cfg(feature = "cluster")]
+    pub workers: crate::cluster::Workers,
+    pub role: Role,
 }
 
-#[cfg(feature = "server")]
-type ServerArguments = crate::serve::Arguments;
-#[cfg(not(feature = "server"))]
-type ServerArguments = std::convert::Infallible;
+pub enum Role {
+    Shell,
+    #[cfg(feature = "server")]
+    Server(crate::serve::Arguments),
+    #[cfg(feature = "cluster")]
+    Worker(crate::cluster::WorkerArguments),
+}
 
 pub struct NamedSource {
     pub name: String,
@@ -74,8 +79,19 @@ enum Subcommand {
     Serve {
         #[command(flatten)]
         databases: Databases,
+        #[cfg(feature = "cluster")]
         #[command(flatten)]
-        server: ServerArguments,
+        workers: crate::cluster::Workers,
+        #[command(flatten)]
+        server: crate::serve::Arguments,
+    },
+    /// Run parts of large statements for other Ladles, which name it in --workers
+    #[cfg(feature = "cluster")]
+    Worker {
+        #[command(flatten)]
+        databases: Databases,
+        #[command(flatten)]
+        worker: crate::cluster::WorkerArguments,
     },
 }
 
@@ -84,8 +100,8 @@ struct Databases {
     /// Attach a database: postgres://..., mysql://..., mariadb://..., sqlite://PATH or a SQLite file
     #[arg(long = "source", value_name = "NAME=URL")]
     sources: Vec<String>,
-    /// Keep sources (without passwords), views and statistics in this file
-    #[arg(long, value_name = "FILE")]
+    /// Keep sources (without passwords), views and statistics in this file, or at this postgres:// URL
+    #[arg(long, value_name = "FILE|URL")]
     catalog: Option<PathBuf>,
 }
 
@@ -93,6 +109,9 @@ struct Databases {
 struct Common {
     #[command(flatten)]
     databases: Databases,
+    #[cfg(feature = "cluster")]
+    #[command(flatten)]
+    workers: crate::cluster::Workers,
     /// Run these statements
     #[arg(short = 'c', value_name = "SQL", allow_hyphen_values = true)]
     commands: Vec<String>,
@@ -135,13 +154,29 @@ impl Options {
     fn read() -> Result<Self, clap::Error> {
         let matches = CommandLine::command().try_get_matches()?;
         let line = CommandLine::from_arg_matches(&matches)?;
-        let (common, demo_scale, server) = match line.subcommand {
-            Some(Subcommand::Demo { scale, common }) => (common, Some(scale), None),
+        let (common, demo_scale, role) = match line.subcommand {
+            Some(Subcommand::Demo { scale, common }) => (common, Some(scale), Role::Shell),
             #[cfg(feature = "server")]
-            Some(Subcommand::Serve { databases, server }) => {
-                (Common { databases, ..line.common }, None, Some(server))
+            Some(Subcommand::Serve {
+                databases,
+                #[cfg(feature = "cluster")]
+                workers,
+                server,
+            }) => (
+                Common {
+                    databases,
+                    #[cfg(feature = "cluster")]
+                    workers,
+                    ..line.common
+                },
+                None,
+                Role::Server(server),
+            ),
+            #[cfg(feature = "cluster")]
+            Some(Subcommand::Worker { databases, worker }) => {
+                (Common { databases, ..line.common }, None, Role::Worker(worker))
             }
-            Some(Subcommand::Completions { .. }) | None => (line.common, None, None),
+            Some(Subcommand::Completions { .. }) | None => (line.common, None, Role::Shell),
         };
         if common.format.is_binary() && common.output.is_none() && io::stdout().is_terminal() {
             return Err(usage(
@@ -161,7 +196,9 @@ impl Options {
             output: common.output,
             timing: common.timing,
             demo_scale,
-            server,
+            #[cfg(feature = "cluster")]
+            workers: common.workers,
+            role,
         })
     }
 }

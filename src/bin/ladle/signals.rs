@@ -40,6 +40,15 @@ pub async fn terminable(
     }
 }
 
+/// Runs a server, for which either signal is the ordinary end.
+#[cfg(any(feature = "server", feature = "cluster"))]
+pub async fn until_stopped(server: impl Future<Output = Result<(), Failure>>) -> Result<(), Failure> {
+    match terminable(false, interruptible(server)).await {
+        Err(Failure::Interrupted | Failure::Terminated(_)) => Ok(()),
+        outcome => outcome,
+    }
+}
+
 #[cfg(unix)]
 async fn termination(on_hangup: bool) -> Option<u8> {
     use tokio::signal::unix::{SignalKind, signal};

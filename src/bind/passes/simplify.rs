@@ -4,8 +4,7 @@ use std::cmp::Ordering;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
-use arrow::compute::{is_null, kernels::zip::zip};
+use arrow::array::{RecordBatch, RecordBatchOptions};
 use arrow::datatypes::DataType;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::common::{DFSchema, DFSchemaRef, ScalarValue};
@@ -13,8 +12,7 @@ use datafusion::logical_expr::expr::{Case, InList, Like, ScalarFunction};
 use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
 use datafusion::logical_expr::simplify::{ExprSimplifyResult, SimplifyContext};
 use datafusion::logical_expr::{
-    BinaryExpr, ColumnarValue, Expr, ExprSchemable, Limit, LogicalPlan, Operator, ScalarUDF, Volatility,
-    binary_expr, create_udf, lit,
+    BinaryExpr, Expr, ExprSchemable, Limit, LogicalPlan, Operator, binary_expr, lit,
 };
 use datafusion::physical_expr::create_physical_expr;
 
@@ -23,7 +21,7 @@ use crate::bind::exprs::{all_of, any_of, conjuncts, disjuncts, is_never_true, ma
 use crate::bind::nodes::{Draw, Shared, as_node};
 use crate::bind::state::state;
 use crate::error::{EngineResult, Error, Result};
-use crate::semantics::{as_cast, convert_scalar, is_lossless};
+use crate::semantics::{Pick, as_cast, convert_scalar, is_lossless};
 
 /// Their own rewrites ignore NULL and invalid arguments.
 const UNSOUND_REWRITES: &[&str] = &["log", "power"];
@@ -109,7 +107,9 @@ impl Simplifier {
             return Ok(Expr::ScalarFunction(ScalarFunction { func, args }));
         }
         if matches!(func.name(), "coalesce" | "nvl") && args.iter().any(|arg| size(arg) > MOST_COPIED_PARTS) {
-            return Ok(first_not_null(args[0].get_type(schema).lift()?, args.len()).call(args));
+            return Ok(Pick::FirstNotNull { of: args.len() }
+                .function(args[0].get_type(schema).lift()?)
+                .call(args));
         }
         let context = SimplifyContext::builder()
             .with_config_options(Arc::clone(self.context.config_options()))
@@ -163,22 +163,6 @@ impl Simplifier {
     pub fn evaluate(&self, expr: Expr) -> Result<ScalarValue> {
         evaluate(&self.expr(expr, &Arc::new(DFSchema::empty()))?)
     }
-}
-
-/// A `coalesce` that computes all of its arguments, each once.
-fn first_not_null(data_type: DataType, count: usize) -> ScalarUDF {
-    let pick = |arguments: &[ColumnarValue]| {
-        let arrays = ColumnarValue::values_to_arrays(arguments)?;
-        let fill = |known: ArrayRef, next: &ArrayRef| zip(&is_null(&known)?, next, &known);
-        Ok(ColumnarValue::Array(arrays[1..].iter().try_fold(Arc::clone(&arrays[0]), fill)?))
-    };
-    create_udf(
-        "coalesce_all",
-        vec![data_type.clone(); count],
-        data_type,
-        Volatility::Immutable,
-        Arc::new(pick),
-    )
 }
 
 fn settle(node: LogicalPlan, shared: &SharedUses) -> Result<LogicalPlan> {

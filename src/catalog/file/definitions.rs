@@ -7,40 +7,9 @@ use rusqlite::{Connection, Row};
 use super::opening::check_format;
 use super::{CatalogFile, Fault, Outcome, seal};
 use crate::catalog::names::fold;
+use crate::catalog::saved::{Definitions, Edit, SavedSource, SourceId};
 use crate::catalog::{Definition, Function, View};
 use crate::error::Result;
-
-/// Never reused: once a name points elsewhere, a process that still has the old source cannot save
-/// statistics under it.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(in crate::catalog) struct SourceId(pub(super) i64);
-
-pub(in crate::catalog) struct SavedSource {
-    pub id: SourceId,
-    pub name: String,
-    pub url: String,
-}
-
-/// All that the file defines at one moment.
-pub(in crate::catalog) struct Definitions {
-    /// Greater for a later moment.
-    pub generation: u64,
-    pub sources: Vec<SavedSource>,
-    /// The last source that was detached under each folded name.
-    pub detached: HashMap<String, SourceId>,
-    pub views: Vec<View>,
-    pub functions: Vec<Function>,
-}
-
-/// One change. Without `replace`, a name that is taken stays as it is.
-pub(in crate::catalog) enum Edit {
-    SaveSource { name: String, url: String, replace: bool },
-    DeleteSource(String),
-    SaveView { view: View, replace: bool },
-    DeleteView(String),
-    SaveFunction { name: String, sql: String, replace: bool },
-    DeleteFunction(String),
-}
 
 impl CatalogFile {
     pub fn definitions(&self) -> Result<Definitions> {
@@ -91,11 +60,6 @@ impl Definitions {
         })?;
         Ok(Self { generation, sources, detached, views, functions })
     }
-
-    pub fn source(&self, name: &str) -> Option<&SavedSource> {
-        let key = fold(name);
-        self.sources.iter().find(|saved| fold(&saved.name) == key)
-    }
 }
 
 fn rows<T>(db: &Connection, sql: &str, read: impl Fn(&Row) -> Outcome<T>) -> Outcome<Vec<T>> {
@@ -103,12 +67,6 @@ fn rows<T>(db: &Connection, sql: &str, read: impl Fn(&Row) -> Outcome<T>) -> Out
 }
 
 impl Edit {
-    /// The same name and URL keep their statistics.
-    fn is_part_of(&self, definitions: &Definitions) -> bool {
-        matches!(self, Self::SaveSource { name, url, .. }
-            if definitions.source(name).is_some_and(|saved| saved.url == *url))
-    }
-
     /// Whether it changed a row.
     fn apply(&self, db: &Connection) -> rusqlite::Result<bool> {
         let insert = |replace: bool, rest: &str| {

@@ -14,10 +14,9 @@ use std::time::Duration;
 
 use rusqlite::{Connection, ErrorCode, Transaction, TransactionBehavior};
 
-pub(super) use definitions::{Definitions, Edit, SavedSource, SourceId};
-pub(super) use statistics::FactChange;
-
+use super::backlog::{Backlog, Unwritten};
 use super::lock;
+use super::saved::Definitions;
 use crate::error::{Error, ErrorKind, Result};
 
 const LOCK_TIMEOUT: Duration = Duration::from_secs(30);
@@ -27,7 +26,8 @@ const LOCK_PAUSE: Duration = Duration::from_millis(4);
 pub(super) struct CatalogFile {
     path: PathBuf,
     database: Mutex<Database>,
-    backlog: statistics::Backlog,
+    backlog: Backlog,
+    unwritten: Mutex<Unwritten>,
 }
 
 struct Database {
@@ -52,7 +52,12 @@ impl CatalogFile {
     pub fn open(path: &Path) -> Result<(Self, Definitions)> {
         let connection = opening::connect(path).map_err(|fault| fault.in_file(path))?;
         let database = Mutex::new(Database { connection, data_version: 0, generation: 1 });
-        let file = Self { path: path.to_owned(), database, backlog: Default::default() };
+        let file = Self {
+            path: path.to_owned(),
+            database,
+            backlog: Backlog::default(),
+            unwritten: Mutex::default(),
+        };
         if file.read(|db, _| Ok(pragma(db, "page_count")?))? == 0 {
             file.write(|db, _| opening::create_schema(db))?;
         }

@@ -6,8 +6,10 @@
 //! - `spilled` partitions the inputs, again and again where a pair is still too large.
 //! - `blocks` joins one pair, in blocks if a single key is too large.
 //! - `streamed` lends both to the join that ships keys.
+//! - `partitioned` runs several such joins side by side.
 
 mod blocks;
+pub(super) mod partitioned;
 mod spilled;
 mod streamed;
 
@@ -18,7 +20,7 @@ pub(super) use streamed::{PortionBudget, RightInput};
 
 use super::footprint::compact;
 use super::memory::Reservation;
-use super::{Batches, Task, engine, read_ahead};
+use super::{Batches, Task, engine, feeds, read_ahead};
 use crate::error::Result;
 use crate::plan::{Join, JoinKind};
 use spilled::SpilledJoin;
@@ -39,7 +41,9 @@ pub(super) async fn run(task: &Task, join: &Join, build_left: bool) -> Result<()
     match hold(build, &mut memory).await? {
         Held::All(batches) => {
             let build = stream::iter(batches).map(Ok).boxed();
-            task.forward(engine::hash_join(task, join, built == LEFT, build, probe)?).await
+            task.forward(engine::hash_join(task, join, built == LEFT, build, probe)?).await?;
+            drop(memory);
+            feeds::finish_below(task).await
         }
         Held::TooLarge(build) => {
             let spilled = SpilledJoin::new(task, join)?;

@@ -45,10 +45,7 @@ pub(crate) fn extremes_queries(scan: &Scan, column: ColumnId) -> Option<Vec<Sour
 }
 
 fn is_indexed(scan: &Scan, expr: &SourceExpr) -> bool {
-    let leads = |index: &ladle_adapters::Index| {
-        index.columns.first().is_some_and(|&column| *expr == SourceExpr::Column { table: 0, column })
-    };
-    scan.query.tables[0].indexes.iter().any(|index| index.ordered && leads(index))
+    crate::plan::indexes_led_by(&scan.query, expr).any(|index| index.ordered)
 }
 
 pub(super) fn has_index(Fragment { scan, column, .. }: &Fragment) -> bool {

@@ -3,4 +3,5 @@
 mod faults;
 mod file;
 mod names;
+mod postgres;
 mod sharing;

@@ -9,7 +9,7 @@ mod repl;
 mod scripts;
 mod signals;
 
-use std::io::Write;
+use std::io::{BufRead, BufReader, Write};
 use std::path::PathBuf;
 use std::process::{Child, Command, Output, Stdio};
 
@@ -57,6 +57,17 @@ impl Workdir {
         rusqlite::Connection::open(self.path(name)).unwrap().execute_batch(sql).unwrap();
     }
 
+    /// Makes `NAME.crt` and `NAME.key` for 127.0.0.1.
+    pub fn certificate(&self, name: &str, more_options: &str) {
+        let request = format!(
+            "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -subj /CN=127.0.0.1 \
+             -addext subjectAltName=IP:127.0.0.1 -keyout {name}.key -out {name}.crt {more_options}"
+        );
+        let made =
+            Command::new("openssl").args(request.split_whitespace()).current_dir(&self.0).output().unwrap();
+        assert!(made.status.success(), "{made:?}");
+    }
+
     pub fn command(&self, arguments: &[&str]) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_ladle"));
         command.args(arguments).current_dir(&self.0).env("HOME", self.0.path()).env("TMPDIR", self.0.path());
@@ -84,6 +95,31 @@ impl Workdir {
     /// The standard output of a run in CSV that must succeed.
     pub fn csv(&self, arguments: &[&str]) -> String {
         self.run(&[arguments, &["--format", "csv"]].concat()).success()
+    }
+}
+
+/// A server or a worker on loopback, which ends with it.
+pub struct Listener {
+    pub process: Child,
+    pub address: String,
+}
+
+impl Listener {
+    pub fn start(command: &mut Command) -> Self {
+        let mut process = command.spawn().unwrap();
+        let mut lines = BufReader::new(process.stderr.take().unwrap()).lines().map_while(Result::ok);
+        let line = lines.next().unwrap_or_default();
+        std::thread::spawn(move || lines.for_each(|line| eprintln!("listener: {line}")));
+        let listener = Self { process, address: line.rsplit(' ').next().unwrap().to_owned() };
+        assert!(line.starts_with("listening on 127.0.0.1:"), "{line}");
+        listener
+    }
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        let _ = self.process.kill();
+        let _ = self.process.wait();
     }
 }
 

@@ -18,7 +18,7 @@ use rand::rngs::ChaCha8Rng as Random;
 use rand::seq::IndexedRandom;
 
 use cases::Case;
-use trial::{OPERATORS, PARTIAL_AGGREGATE, SPILL, Tally};
+use trial::{OPERATORS, PARALLEL, PARTIAL_AGGREGATE, SPILL, Tally};
 use world::World;
 
 const QUICK_SEEDS: Range<u64> = 0..4;
@@ -37,7 +37,7 @@ async fn random_queries_have_one_meaning() {
     }
     assert_eq!(tally.of("failures"), 0, "see the failures above");
     if is_quick {
-        for operator in OPERATORS.into_iter().chain([PARTIAL_AGGREGATE, SPILL]) {
+        for operator in OPERATORS.into_iter().chain(PARALLEL).chain([PARTIAL_AGGREGATE, SPILL]) {
             assert!(tally.of(operator) > 0, "no plan had: {operator}");
         }
         for most in ["with rows", "checked by the oracle"] {

@@ -49,6 +49,7 @@ pub const OPERATORS: [&str; 13] = [
     "Once",
     "at the source",
 ];
+pub const PARALLEL: [&str; 3] = ["5 partitions", "HISH", "Gather"];
 pub const SPILL: &str = "a spill";
 pub const PARTIAL_AGGREGATE: &str = "partial aggregate";
 
@@ -63,6 +64,12 @@ pub async fn run(world: &mut World, case: &Case, rng: &mut Random, tally: &mut T
     }
     if !whole.is_empty() {
         compare_in_little_memory(world, case, &whole, tally).await?;
+    }
+    for session in &mut world.parallel {
+        let (plan, _) = attempt(session, &format!("EXPLAIN {}", case.sql)).await.unwrap_or_default();
+        let plan = plan.concat().join("\n");
+        PARALLEL.into_iter().filter(|words| plan.contains(words)).for_each(|words| tally.add(words));
+        compare(session, case, &whole, tally).await.map_err(|why| format!("in parallel: {why}\n{plan}"))?;
     }
     // An empty result tells little, and gets only the last engine.
     let skipped = if whole.is_empty() { world.pushing.len() - 1 } else { 0 };

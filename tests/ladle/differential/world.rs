@@ -10,6 +10,7 @@ use rand::SeedableRng;
 
 use super::schema::Schema;
 use super::{Random, pick};
+use crate::cluster::Cluster;
 use crate::support::{Fixture, SOURCES, SessionExt, adapters};
 
 /// How each system's direct connection starts. MySQL's mode lets zero dates in.
@@ -26,6 +27,9 @@ pub struct World {
     pub plain: Session,
     /// With pushdown on, each named for its statistics.
     pub pushing: [(&'static str, Session); 5],
+    /// One joins in partitions, and the other gives all that it can to workers.
+    pub parallel: [Session; 2],
+    _cluster: Cluster,
     /// Its PostgreSQL database has all tables, in schemas named after their sources.
     pub oracle: Fixture,
     fixture: Fixture,
@@ -45,7 +49,22 @@ impl World {
             ("inflated", fixture.session_through(|inner| inflated(inner, seed)).await),
         ];
         let (schema, plain) = (Schema::random(&mut Random::seed_from_u64(seed)), fixture.session().await);
-        let mut world = Self { seed, schema, plain, pushing, oracle, fixture, scripts: Default::default() };
+        let cluster = Cluster::on(&fixture);
+        let parallel = [
+            pushing[0].1.with(&["partitions = 5", "percent_count = 'exact'"]).await,
+            cluster.session(&fixture).await.with(&["use_workers = always", "percent_count = 'exact'"]).await,
+        ];
+        let mut world = Self {
+            seed,
+            schema,
+            plain,
+            pushing,
+            parallel,
+            _cluster: cluster,
+            oracle,
+            fixture,
+            scripts: Default::default(),
+        };
         world.plain.rows("SET pushdown = off").await;
         world.oracle.run("pg", "SET jit = off; SET statement_timeout = '10s'").await;
         for (position, source) in SOURCES.into_iter().enumerate() {

@@ -34,7 +34,7 @@ async fn busy_sessions(fixture: &Fixture, source: &str) -> usize {
 }
 
 /// Waits until the source is reading the view. Describing it names it too, but under no alias.
-async fn reading(fixture: &Fixture, source: &str) {
+pub async fn reading(fixture: &Fixture, source: &str) {
     let (text, sessions) = match source {
         "pg" => (
             "query",
@@ -46,7 +46,7 @@ async fn reading(fixture: &Fixture, source: &str) {
     eventually("the statement ran", async || !fixture.run(source, &sql).await.is_empty()).await;
 }
 
-async fn assert_nothing_is_left(fixture: &Fixture, source: &str, event: &str, since: Instant) {
+pub async fn assert_nothing_is_left(fixture: &Fixture, source: &str, event: &str, since: Instant) {
     let lock = match source {
         "pg" => "BEGIN; SET LOCAL lock_timeout = '60s'; LOCK TABLE t; COMMIT",
         _ => "SET lock_wait_timeout = 60; LOCK TABLES t WRITE; UNLOCK TABLES",

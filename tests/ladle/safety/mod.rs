@@ -4,7 +4,7 @@ mod altered;
 mod cap;
 mod faults;
 mod files;
-mod leftovers;
+pub mod leftovers;
 mod operators;
 #[cfg(unix)]
 mod own_servers;
@@ -15,7 +15,7 @@ use ladle::{Engine, Error, ErrorKind};
 
 use crate::support::{Fixture, fill};
 
-const SERVERS: [&str; 2] = ["pg", "my"];
+pub const SERVERS: [&str; 2] = ["pg", "my"];
 
 /// A table `t` of a thousand rows, and a view `endless` over it that would take days to read.
 fn endless_sql() -> String {
@@ -27,7 +27,7 @@ fn endless_sql() -> String {
     )
 }
 
-async fn endless_fixture() -> Fixture {
+pub async fn endless_fixture() -> Fixture {
     let fixture = Fixture::new().await;
     fixture.run_on_all(&endless_sql()).await;
     fixture

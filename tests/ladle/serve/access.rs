@@ -6,16 +6,8 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio_postgres::error::SqlState;
 
-use super::{PASSWORD, Server, connect, psql, run_client, serve, state};
+use super::{PASSWORD, Server, connect, psql, serve, state};
 use crate::cli::{Run, Workdir, assert_has};
-
-fn make_certificate(here: &Workdir, name: &str) {
-    let request = format!(
-        "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -subj /CN=127.0.0.1 \
-         -addext subjectAltName=IP:127.0.0.1 -keyout {name}.key -out {name}.crt"
-    );
-    run_client(Command::new("openssl").args(request.split(' ')).current_dir(here.path(""))).success();
-}
 
 #[test]
 fn it_does_not_start_without_a_password_or_with_unsound_tls() {
@@ -31,8 +23,8 @@ fn it_does_not_start_without_a_password_or_with_unsound_tls() {
             &["needs TLS"],
         );
     }
-    make_certificate(&here, "one");
-    make_certificate(&here, "other");
+    here.certificate("one", "");
+    here.certificate("other", "");
     for (chain, key) in
         [("one.crt", "none"), ("one.key", "one.key"), ("one.crt", "one.crt"), ("one.crt", "other.key")]
     {
@@ -61,7 +53,7 @@ async fn only_ladle_with_its_password_logs_in() {
 #[tokio::test]
 async fn with_tls_plain_text_is_refused() {
     let here = Workdir::new();
-    make_certificate(&here, "server");
+    here.certificate("server", "");
     let server = Server::start_in(&here, &["--tls-cert", "server.crt", "--tls-key", "server.key"]);
     for binding in ["require", "disable"] {
         let (url, root) = (server.url(), here.path("server.crt"));
@@ -103,7 +95,7 @@ async fn connections_statements_portals_and_messages_are_capped() {
 #[tokio::test]
 async fn a_login_is_capped_in_time_and_size() {
     let answer = async |server: &Server, bytes: &[u8]| {
-        let (mut socket, mut answer) = (TcpStream::connect(&server.address).await.unwrap(), Vec::new());
+        let (mut socket, mut answer) = (TcpStream::connect(&server.0.address).await.unwrap(), Vec::new());
         socket.write_all(bytes).await.unwrap();
         socket.read_to_end(&mut answer).await.unwrap();
         String::from_utf8_lossy(&answer).into_owned()

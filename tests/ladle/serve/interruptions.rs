@@ -81,7 +81,7 @@ async fn sigterm_tells_clients_and_stops_their_work() {
         assert!(
             Command::new("sh")
                 .arg("-c")
-                .arg(format!("kill {}", server.process.id()))
+                .arg(format!("kill {}", server.0.process.id()))
                 .status()
                 .unwrap()
                 .success()
@@ -91,6 +91,6 @@ async fn sigterm_tells_clients_and_stops_their_work() {
         state(tokio::join!(client.simple_query("SELECT * FROM pg.slow"), terminate).0),
         SqlState::ADMIN_SHUTDOWN
     );
-    assert_eq!(server.process.wait().unwrap().code(), Some(0));
+    assert_eq!(server.0.process.wait().unwrap().code(), Some(0));
     wait_for_slow_queries(&fixture, "pg", 0).await;
 }

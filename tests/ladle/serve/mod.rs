@@ -7,22 +7,18 @@ mod protocol;
 mod psql;
 mod types;
 
-use std::io::{BufRead, BufReader};
-use std::process::{Child, Command, Stdio};
+use std::process::{Command, Stdio};
 
 use tokio_postgres::error::SqlState;
 use tokio_postgres::{Client, NoTls};
 
-use crate::cli::{Run, Workdir};
+use crate::cli::{Listener, Run, Workdir};
 use crate::support::{Fixture, SOURCES};
 
 const PASSWORD: &str = "open-sesame";
 
-/// A server on a free port, which ends with it.
-struct Server {
-    process: Child,
-    address: String,
-}
+/// A server on a free port.
+struct Server(Listener);
 
 fn serve(here: &Workdir, arguments: &[&str]) -> Command {
     let mut command = here.command(&[&["serve"], arguments].concat());
@@ -36,13 +32,7 @@ impl Server {
     }
 
     fn start_in(here: &Workdir, arguments: &[&str]) -> Self {
-        let mut process = serve(here, arguments).args(["--listen", "127.0.0.1:0"]).spawn().unwrap();
-        let mut lines = BufReader::new(process.stderr.take().unwrap()).lines().map_while(Result::ok);
-        let line = lines.next().unwrap_or_default();
-        std::thread::spawn(move || lines.for_each(|line| eprintln!("server: {line}")));
-        let server = Self { process, address: line.rsplit(' ').next().unwrap().to_owned() };
-        assert!(line.starts_with("listening on 127.0.0.1:"), "{line}");
-        server
+        Self(Listener::start(serve(here, arguments).args(["--listen", "127.0.0.1:0"])))
     }
 
     fn on(fixture: &Fixture) -> Self {
@@ -51,7 +41,7 @@ impl Server {
     }
 
     fn url(&self) -> String {
-        format!("postgres://ladle:{PASSWORD}@{}/ladle", self.address)
+        format!("postgres://ladle:{PASSWORD}@{}/ladle", self.0.address)
     }
 
     async fn client(&self) -> Client {
@@ -61,13 +51,6 @@ impl Server {
     /// Runs commands in one session of psql, which goes on after errors.
     fn psql(&self, commands: &[&str]) -> Run {
         psql(&self.url(), commands)
-    }
-}
-
-impl Drop for Server {
-    fn drop(&mut self) {
-        let _ = self.process.kill();
-        let _ = self.process.wait();
     }
 }
 

@@ -7,9 +7,10 @@ mod fixture;
 pub mod relay;
 mod session;
 pub mod slt;
+pub mod zipf;
 
 pub use fixture::{Fixture, SOURCES, fill};
-pub use session::SessionExt;
+pub use session::{SessionExt, steps};
 
 /// Polls until `holds`, for long enough that a busy machine does not fail the test.
 pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {

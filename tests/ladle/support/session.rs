@@ -42,6 +42,29 @@ pub trait SessionExt {
         self.rows(&format!("EXPLAIN {query}")).await.concat().join("\n")
     }
 
+    /// What `EXPLAIN ANALYZE` says, as JSON.
+    async fn analyzed(&mut self, query: &str) -> serde_json::Value {
+        serde_json::from_str(&self.explain(&format!("(ANALYZE, FORMAT JSON) {query}")).await).unwrap()
+    }
+
+    async fn sorted_rows(&mut self, sql: &str) -> Vec<Vec<String>> {
+        let mut rows = self.rows(sql).await;
+        rows.sort();
+        rows
+    }
+
+    /// A clone with these settings, each as `name = value`.
+    async fn with(&self, settings: &[&str]) -> Self
+    where
+        Self: Clone,
+    {
+        let mut session = self.clone();
+        for setting in settings {
+            session.rows(&format!("SET {setting}")).await;
+        }
+        session
+    }
+
     async fn estimated_rows(&mut self, query: &str) -> f64 {
         let plan: serde_json::Value =
             serde_json::from_str(&self.explain(&format!("(FORMAT JSON) {query}")).await).unwrap();
@@ -59,6 +82,12 @@ impl SessionExt for Session {
         }
         Ok(Outcome { rows, metrics: result.metrics(), notices: result.notices() })
     }
+}
+
+/// The steps of a plan in JSON that have this operator, from the top down.
+pub fn steps<'a>(plan: &'a serde_json::Value, operator: &str) -> Vec<&'a serde_json::Value> {
+    let below = plan["children"].as_array().unwrap().iter().flat_map(|child| steps(child, operator));
+    (plan["operator"] == operator).then_some(plan).into_iter().chain(below).collect()
 }
 
 fn cell(array: &dyn Array, row: usize) -> String {

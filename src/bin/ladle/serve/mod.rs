@@ -34,7 +34,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::failure::{Failure, note};
-use crate::signals::{interruptible, terminable};
+use crate::signals::until_stopped;
 use login::Credentials;
 pub use options::Arguments;
 use options::Limits;
@@ -86,14 +86,11 @@ pub async fn run(
         note(format_args!("listening on {}", listener.local_addr().map_err(failed)?));
         server.accept(listener, &tasks).await
     };
-    let outcome = terminable(false, interruptible(serve)).await;
+    let outcome = until_stopped(serve).await;
     shutdown.cancel();
     tasks.close();
     let _ = tokio::time::timeout(2 * FAREWELL, tasks.wait()).await;
-    match outcome {
-        Err(Failure::Interrupted | Failure::Terminated(_)) => Ok(()),
-        outcome => outcome,
-    }
+    outcome
 }
 
 fn listen(address: SocketAddr) -> io::Result<TcpListener> {

@@ -1,7 +1,6 @@
 //! The options of `ladle serve`, and the checks that come before it listens.
 
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use clap::value_parser;
@@ -10,6 +9,7 @@ use ladle::{Engine, Session};
 use super::login::{Credentials, Tls};
 use super::parameters::set_in_session;
 use crate::failure::Failure;
+use crate::listening::Certificate;
 
 const PASSWORD_VARIABLE: &str = "LADLE_PASSWORD";
 const DEFAULT_PORT: u16 = 5433;
@@ -20,12 +20,8 @@ pub struct Arguments {
     /// HOST:PORT, or a port on 127.0.0.1; 0 picks a free one. Any address but loopback needs TLS
     #[arg(long, value_name = "ADDR", default_value_t = format!("127.0.0.1:{DEFAULT_PORT}"))]
     listen: String,
-    /// The server's certificate chain, as PEM. Clients must then use TLS
-    #[arg(long, value_name = "FILE", requires = "tls_key")]
-    tls_cert: Option<PathBuf>,
-    /// The certificate's private key, as PEM
-    #[arg(long, value_name = "FILE", requires = "tls_cert")]
-    tls_key: Option<PathBuf>,
+    #[command(flatten)]
+    certificate: Certificate,
     /// A setting that each client starts with, such as statement_timeout=30s
     #[arg(long = "set", value_name = "NAME=VALUE", value_parser = setting)]
     settings: Vec<(String, String)>,
@@ -59,23 +55,7 @@ fn setting(text: &str) -> Result<(String, String), &'static str> {
 
 impl Arguments {
     pub(super) async fn address(&self) -> Result<SocketAddr, Failure> {
-        let listen = &self.listen;
-        let address = match (listen.parse::<u16>(), listen.parse()) {
-            (Ok(port), _) => SocketAddr::from(([127, 0, 0, 1], port)),
-            (_, Ok(host)) => SocketAddr::new(host, DEFAULT_PORT),
-            _ => {
-                let failed = |cause: String| Failure::io(format_args!("cannot listen on {listen}"), cause);
-                let found =
-                    tokio::net::lookup_host(listen).await.map_err(|error| failed(error.to_string()))?;
-                found.min_by_key(SocketAddr::is_ipv6).ok_or_else(|| failed("it has no address".to_owned()))?
-            }
-        };
-        if !address.ip().to_canonical().is_loopback() && self.tls_cert.is_none() {
-            return Err(Failure::Message(format!(
-                "{listen} is not a loopback address, and so needs TLS: give --tls-cert and --tls-key"
-            )));
-        }
-        Ok(address)
+        self.certificate.address(&self.listen, DEFAULT_PORT).await
     }
 
     pub(super) fn credentials(&self) -> Result<Credentials, Failure> {
@@ -85,18 +65,8 @@ impl Arguments {
                 "set {PASSWORD_VARIABLE} to the password with which clients will log in"
             ))
         })?;
-        let read = |path: &Path| {
-            std::fs::read(path)
-                .map_err(|error| Failure::io(format_args!("cannot set up TLS: {}", path.display()), error))
-        };
-        let tls = match (&self.tls_cert, &self.tls_key) {
-            (Some(chain), Some(key)) => Some(
-                Tls::new(&read(chain)?, &read(key)?)
-                    .map_err(|cause| Failure::io("cannot set up TLS", cause))?,
-            ),
-            _ => None,
-        };
-        Ok(Credentials::new(&password, tls))
+        let tls = self.certificate.read()?.map(|[chain, key]| Tls::new(&chain, &key)).transpose();
+        Ok(Credentials::new(&password, tls.map_err(|cause| Failure::io("cannot set up TLS", cause))?))
     }
 
     pub(super) async fn session(&self, engine: &Engine) -> Result<Session, Failure> {
