@@ -147,6 +147,7 @@ impl Planner {
             plan = optimizer::distribute(plan, &output, &mut columns, cluster, &self.statement, is_subquery)
                 .await?;
         }
+        let plan = optimizer::balance(plan, &output, &columns, &self.statement).await?;
         let cx = Context {
             statement: self.statement.clone(),
             columns: Arc::new(columns),

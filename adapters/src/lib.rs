@@ -52,6 +52,8 @@ pub use postgres::PostgresScripts;
 pub use query::{JoinKind, KeyList, Output, ReadAs, Relation, Slots, SortKey, SourceQuery};
 pub use statistics::{CatalogBucket, CatalogHistogram, CatalogStatistics};
 pub use table::{Column, Index, Table, TableEntry, TableKind, TableName};
+#[doc(hidden)]
+pub use url::is_not_a_path;
 pub use url::redact_url;
 pub use value::Value;
 

@@ -12,6 +12,7 @@ use super::backlog::FactChange;
 use super::lock;
 use super::saved::SourceId;
 use super::store::Store;
+use crate::error::Result;
 
 type Fact = Arc<dyn Any + Send + Sync>;
 
@@ -26,6 +27,7 @@ struct TableFacts {
     /// Counts the changes that others have made in the database, and tells how many of them `fetched` includes.
     changes: u64,
     fetched_after: Option<u64>,
+    own_changes: u64,
 }
 
 #[derive(Default)]
@@ -40,22 +42,27 @@ impl Facts {
     }
 
     /// Gets a table's statistics from a database, unless those in memory are as new.
-    pub async fn fetch(&self, table: &TableName) {
-        let Some((Store::Postgres(database), source)) = &self.store else { return };
-        let changes = match lock(&self.tables).entry(table.clone()).or_default() {
-            known if known.fetched_after == Some(known.changes) => return,
-            known => known.changes,
+    pub async fn fetch(&self, table: &TableName) -> Result<()> {
+        let Some((Store::Postgres(database), source)) = &self.store else { return Ok(()) };
+        let (changes, own_changes) = match lock(&self.tables).entry(table.clone()).or_default() {
+            known if known.fetched_after == Some(known.changes) => return Ok(()),
+            known => (known.changes, known.own_changes),
         };
-        let Some(fetched) = database.facts(*source, table).await else { return };
+        let fetched = database.facts(*source, table).await?;
         let mut tables = lock(&self.tables);
         let known = tables.entry(table.clone()).or_default();
-        if known.fetched_after < Some(changes) {
-            *known = TableFacts {
-                fetched,
-                changes: known.changes,
-                fetched_after: Some(changes),
-                ..TableFacts::default()
-            };
+        // What this process has saved meanwhile is newer than the answer.
+        if known.fetched_after < Some(changes) && known.own_changes == own_changes {
+            (known.by_subject, known.forgotten) = (HashMap::new(), false);
+            (known.fetched, known.fetched_after) = (fetched, Some(changes));
+        }
+        Ok(())
+    }
+
+    /// The same for a query, which can do without.
+    pub async fn fetch_if_prompt(&self, table: &TableName) {
+        if let Some((Store::Postgres(database), _)) = &self.store {
+            database.if_prompt(self.fetch(table)).await;
         }
     }
 
@@ -89,21 +96,30 @@ impl Facts {
     where
         T: Serialize + Send + Sync + 'static,
     {
-        // Held while queueing, so that the store sees changes in the order that memory does.
         let mut tables = lock(&self.tables);
-        tables.entry(table.clone()).or_default().by_subject.insert(subject.to_owned(), Some(fact.clone()));
-        if let Some((store, source)) = &self.store {
-            let json = Box::new(move || serde_json::to_string(&*fact).ok());
-            store.queue(*source, table, FactChange::Put { subject: subject.to_owned(), json });
-        }
+        let known = tables.entry(table.clone()).or_default();
+        known.by_subject.insert(subject.to_owned(), Some(fact.clone()));
+        let json = Box::new(move || serde_json::to_string(&*fact).ok());
+        self.save(table, known, FactChange::Put { subject: subject.to_owned(), json });
     }
 
     pub fn forget(&self, table: &TableName) {
         let mut tables = lock(&self.tables);
         let known = tables.entry(table.clone()).or_default();
         (known.by_subject, known.forgotten) = (HashMap::new(), true);
-        if let Some((store, source)) = &self.store {
-            store.queue(*source, table, FactChange::DeleteAll);
+        self.save(table, known, FactChange::DeleteAll);
+    }
+
+    /// `known` is still locked, so the store sees changes in the order that memory does.
+    fn save(&self, table: &TableName, known: &mut TableFacts, change: FactChange) {
+        match &self.store {
+            // It may have better ones, which could not be fetched.
+            Some((Store::Postgres(_), _)) if known.fetched_after.is_none() => {}
+            Some((store, source)) => {
+                known.own_changes += 1;
+                store.queue(*source, table, change);
+            }
+            None => {}
         }
     }
 }

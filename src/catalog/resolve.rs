@@ -159,7 +159,8 @@ impl Search {
         match candidates.as_slice() {
             [] => Ok(None),
             [(_, source, entry)] => {
-                let (table, ()) = join(source.describe(&entry.name), source.facts.fetch(&entry.name)).await;
+                let (table, ()) =
+                    join(source.describe(&entry.name), source.facts.fetch_if_prompt(&entry.name)).await;
                 Ok(table?.map(|table| Resolved::Table { source: Arc::clone(source), table }))
             }
             several => {

@@ -131,9 +131,9 @@ impl Source {
         has_changed
     }
 
-    /// For a table that was not found by its name in a statement, which does this too.
-    pub async fn fetch_statistics(&self, table: &TableName) {
-        self.facts.fetch(table).await;
+    /// Makes sure that what is recalled of a table is what a shared catalog has. Finding its name only tries to.
+    pub async fn fetch_statistics(&self, table: &TableName) -> Result<()> {
+        self.facts.fetch(table).await
     }
 
     /// The statistic that was last remembered under `subject` for a table.

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use ladle_adapters::TableName;
+use ladle_adapters::{TableName, is_not_a_path};
 
 use super::backlog::FactChange;
 use super::blocking;
@@ -20,22 +20,18 @@ pub(super) enum Store {
 
 impl Store {
     pub async fn open(place: &Path) -> Result<(Self, Definitions)> {
-        let url = place.to_str().and_then(|text| Some((text, text.split_once("://")?.0.to_lowercase())));
-        match url.filter(|(_, scheme)| scheme.bytes().all(|byte| byte.is_ascii_alphanumeric())) {
-            Some((url, scheme)) if scheme == "postgres" || scheme == "postgresql" => {
-                let (database, definitions) = CatalogDatabase::open(url).await?;
-                Ok((Self::Postgres(Arc::new(database)), definitions))
-            }
-            // Taken for a path, it would show its password in the error.
-            Some((_, scheme)) => Err(Error::invalid(format!(
-                "a catalog is a file's path or a postgres:// URL, not a {scheme}:// one"
-            ))),
-            None => {
-                let path = place.to_owned();
-                let (file, definitions) = blocking(move || CatalogFile::open(&path)).await?;
-                Ok((Self::File(Arc::new(file)), definitions))
-            }
+        let text = place.to_string_lossy();
+        if ["postgres://", "postgresql://"].iter().any(|scheme| text.to_lowercase().starts_with(scheme)) {
+            let (database, definitions) = CatalogDatabase::open(&text).await?;
+            return Ok((Self::Postgres(Arc::new(database)), definitions));
         }
+        // Taken for a path, it would show its password in an error, or in the name of a new file.
+        if is_not_a_path(&text) {
+            return Err(Error::invalid("a catalog is a file's path, or a URL that starts with postgres://"));
+        }
+        let path = place.to_owned();
+        let (file, definitions) = blocking(move || CatalogFile::open(&path)).await?;
+        Ok((Self::File(Arc::new(file)), definitions))
     }
 
     /// Whether the edit took effect, and the definitions after it.

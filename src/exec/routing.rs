@@ -23,10 +23,12 @@ const GOLDEN: u64 = 0x9e37_79b9_7f4a_7c15;
 /// Not one that spilling uses, so that it can part the rows of a partition again.
 const SEED: u64 = 0x1ad1e;
 
-/// Whole numbers are multiplied by the golden ratio, which spreads a dense run of them more evenly than chance would.
+/// Whole numbers and dates are multiplied by the golden ratio, which spreads a dense run of them more evenly than chance would.
 pub(crate) fn key_hashes(key: &[ArrayRef], rows: usize) -> Result<Vec<u64>> {
     if let [only] = key
-        && only.data_type().is_signed_integer()
+        && (only.data_type().is_integer()
+            || matches!(only.data_type(), DataType::Date32 | DataType::Decimal128(..=18, 0)))
+        && *only.data_type() != DataType::UInt64
     {
         let numbers = cast(only, &DataType::Int64)?;
         let numbers = numbers.as_primitive::<Int64Type>().iter();

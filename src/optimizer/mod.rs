@@ -10,6 +10,7 @@ mod distribute;
 mod find_icebergs;
 mod fold_aggregates;
 mod fold_joins;
+mod hish;
 mod imply_filters;
 mod key_shipping;
 mod order_joins;
@@ -29,7 +30,6 @@ mod region;
 mod row_samples;
 mod sampling;
 mod split_mapped_unions;
-mod split_table;
 mod statistics;
 mod to_source;
 mod unmap_orders;
@@ -37,6 +37,7 @@ mod unmap_orders;
 #[cfg(feature = "cluster")]
 pub(crate) use distribute::MOST_REGION_LEVELS;
 pub(crate) use distribute::distribute;
+pub(crate) use hish::balance;
 pub(crate) use statistics::{load_statistics, needs_statistics};
 
 use crate::plan::{ColumnId, Columns, PlanRef};

@@ -1,16 +1,16 @@
-//! Runs a large hash join in partitions, side by side, with a [split table](super::split_table) for its heavy keys.
+//! Runs a large hash join in partitions, side by side. `hish` then balances them.
 
 use super::key_shipping::without_keys;
-use super::{Optimizer, cost, split_table};
-use crate::plan::{Join, JoinMethod, Node, Plan, PlanRef, exprs};
+use super::{Optimizer, cost};
+use crate::plan::{Join, JoinMethod, Node, Partitioned, Plan, PlanRef, Streaming, exprs};
 use crate::settings::{JoinStrategy, Settings};
 
 /// The rows in and out of a join for which tasks and dealing pay.
 const LEAST_LOAD: f64 = 1e6;
 /// One task deals the rows and one takes the result, and they keep no more partitions busy.
 const MOST_AUTOMATIC: usize = 8;
-/// A join that would ship keys may read so many times as many rows instead: unasked, and under `SET partitions`.
-const MORE_ROWS: (f64, f64) = (1.1, 4.0);
+/// A join that would ship keys may cost the sources so many times as much instead: unasked, and under `SET partitions`.
+const MORE_COST: (f64, f64) = (1.1, 4.0);
 
 pub(super) fn apply(optimizer: &mut Optimizer, plan: &PlanRef) -> PlanRef {
     let cores = || std::thread::available_parallelism().map_or(1, usize::from).min(MOST_AUTOMATIC);
@@ -28,7 +28,7 @@ fn visit(optimizer: &Optimizer, plan: &PlanRef, partitions: usize) -> PlanRef {
     let plan = match &plan.node {
         Node::Scan(scan) if !scan.keyed.is_empty() => return without_keys(plan),
         Node::Join(join) if join.can_partition() && pays(optimizer.settings, plan, join) => {
-            let method = JoinMethod::Partitioned(split_table::partition(optimizer, plan, join, partitions));
+            let method = JoinMethod::Partitioned(Partitioned::new(partitions));
             Plan::join(join.with_method(method), plan.inputs[0].clone(), plan.inputs[1].clone())
         }
         _ => plan.clone(),
@@ -41,11 +41,11 @@ fn visit(optimizer: &Optimizer, plan: &PlanRef, partitions: usize) -> PlanRef {
 
 fn pays(settings: &Settings, plan: &Plan, join: &Join) -> bool {
     let is_asked_for = settings.partitions.0.is_some();
-    let allowed = if is_asked_for { MORE_ROWS.1 } else { MORE_ROWS.0 };
-    let with_all_rows = || plan.inputs.iter().map(|input| rows_read(input)).sum::<f64>();
+    let allowed = if is_asked_for { MORE_COST.1 } else { MORE_COST.0 };
+    let with_all_rows = || plan.inputs.iter().map(|input| reading_cost(input)).sum::<f64>();
     can_hash(settings, plan, join)
         && (is_asked_for || load(plan) >= LEAST_LOAD)
-        && with_all_rows() <= allowed * rows_read(plan)
+        && with_all_rows() <= allowed * reading_cost(plan)
 }
 
 fn load(plan: &Plan) -> f64 {
@@ -58,19 +58,21 @@ pub(super) fn can_hash(settings: &Settings, plan: &Plan, join: &Join) -> bool {
     !(matches!(join.method, JoinMethod::Ramj(_)) || join.is_paced() || join.ships_keys() && must_ship())
 }
 
-/// The rows that sources send for a plan, of which shipped keys save some.
-pub(super) fn rows_read(plan: &Plan) -> f64 {
+/// What reading its sources costs a plan, which shipped keys may make less than its scans would.
+pub(super) fn reading_cost(plan: &Plan) -> f64 {
     match &plan.node {
-        Node::Scan(_) => plan.rows(),
-        Node::Stop(stop) if stop.at_source => plan.rows(),
-        Node::Join(join) if join.ships_keys() => {
+        Node::Scan(scan) => cost::full_scan(scan),
+        Node::Stop(stop) if stop.at_source => cost::ROUND_TRIP + plan.rows() * cost::MOVE_ROW,
+        Node::Join(join) if let Some(Streaming { shipping: Some(costs), .. }) = join.streaming() => {
             let [left_keys, right_keys] = [0, 1].map(|input| {
                 let ids: Vec<_> =
                     join.key_of(input).iter().flat_map(exprs::columns_of).map(|id| id.0).collect();
                 plan.inputs[input].estimate.distinct(&ids).max(1.0)
             });
-            rows_read(&plan.inputs[0]) + rows_read(&plan.inputs[1]) * (left_keys / right_keys).min(1.0)
+            let fetched = plan.inputs[1].rows() * (left_keys / right_keys).min(1.0);
+            let shipping = costs.per_batch + left_keys * costs.per_key + fetched * costs.per_row;
+            reading_cost(&plan.inputs[0]) + shipping.min(reading_cost(&plan.inputs[1]))
         }
-        _ => plan.inputs.iter().map(|input| rows_read(input)).sum(),
+        _ => plan.inputs.iter().map(|input| reading_cost(input)).sum(),
     }
 }

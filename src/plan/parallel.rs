@@ -16,6 +16,13 @@ pub(crate) struct Partitioned {
     pub table: Arc<SplitTable>,
 }
 
+impl Partitioned {
+    /// By plain hashing, until it is balanced.
+    pub fn new(partitions: usize) -> Self {
+        Self { partitions, build_left: false, table: Arc::default() }
+    }
+}
+
 /// Where the rows of a join's heavy keys go. All other keys are hashed.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(crate) struct SplitTable {

@@ -109,7 +109,6 @@ async fn analyze_source(source: &Arc<Source>, analysis: Analysis) -> Result<()> 
             && entry.search_rank.is_some()
             && let Some(table) = source.describe(&entry.name).await?
         {
-            source.fetch_statistics(&table.name).await;
             analyze(source, &table, &positions(&table, &[], analysis.choice)?, analysis, &meter.traffic)
                 .await?;
         }

@@ -26,6 +26,7 @@ pub(crate) async fn analyze(
     analysis: Analysis,
     traffic: &Arc<Traffic>,
 ) -> Result<()> {
+    source.fetch_statistics(&table.name).await?;
     let _waiting = source.waiting();
     replace(source, table, columns, analysis, traffic).await.map_err(|error| source.error(error))
 }
@@ -63,9 +64,11 @@ async fn replace(
         size = size.after(Change { scanned: None });
     }
 
+    // All is worked out first, so that the store gets the old statistics' end and the new ones together.
+    let pairs = keyed::of_all_pairs(table, &findings.values);
     source.forget(&table.name);
     choices.remember(source, table);
-    for (subject, histogram) in keyed::of_all_pairs(table, &findings.values) {
+    for (subject, histogram) in pairs {
         source.remember(&table.name, &subject, Arc::new(histogram));
     }
     // A sample of only some columns would be replaced by the first query that needs another.

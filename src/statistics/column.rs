@@ -110,7 +110,7 @@ pub(super) fn histograms(
     columns.iter().map(build).collect()
 }
 
-fn facts(table: &Table, position: usize, rows: f64, catalog: &CatalogStatistics) -> ColumnFacts {
+pub(super) fn facts(table: &Table, position: usize, rows: f64, catalog: &CatalogStatistics) -> ColumnFacts {
     let data_type = &table.columns[position].data_type;
     let listed = catalog.columns.get(&position);
     let two_valued = (*data_type == DataType::Boolean).then_some(2.0);

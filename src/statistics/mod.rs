@@ -9,6 +9,7 @@
 mod analysis;
 mod arrays;
 mod column;
+mod end_biased;
 mod keyed;
 mod positions;
 mod referred;
@@ -29,6 +30,7 @@ pub(crate) use analysis::{Analysis, analyze};
 pub(crate) use arrays::array_of;
 pub(crate) use column::can_sample;
 use column::{Built, Choices};
+pub(crate) use end_biased::load_end_biased;
 pub(crate) use keyed::{MAX_KEY_VALUES, load_keyed};
 pub(crate) use positions::PositionSpace;
 pub(crate) use referred::load_rows_at;

@@ -82,11 +82,16 @@ impl<'a> Surveyor<'a> {
 
     /// An exact count and a large sample, whatever they cost.
     pub async fn study(&mut self, columns: &[usize]) -> SourceResult<Findings> {
-        let scan = SourceQuery::scan(self.table.clone());
         let rows = self.count().await?;
         if rows.is_some() && columns.is_empty() {
             return Ok(Findings { rows, ..Findings::default() });
         }
+        self.large_sample(columns, rows).await
+    }
+
+    /// Of a table that has so many `rows`, by a scan if there is no other way.
+    pub async fn large_sample(&mut self, columns: &[usize], rows: Option<f64>) -> SourceResult<Findings> {
+        let scan = SourceQuery::scan(self.table.clone());
         if let Some(size) = rows.filter(|rows| *rows > (TRIES_PER_ROW * STUDY_ROWS) as f64) {
             let mut thinned = scan.clone();
             thinned.keep_chance = Some(STUDY_ROWS as f64 / size);

@@ -4,7 +4,7 @@ use ladle::{ErrorKind, Session};
 use serde_json::Value as Json;
 
 use crate::cli::assert_has;
-use crate::support::{Fixture, SessionExt, steps, zipf};
+use crate::support::{Fixture, SessionExt, fill, steps, zipf};
 
 const TARGET: f64 = 1.25;
 
@@ -61,6 +61,46 @@ async fn no_partition_is_overloaded_by_a_join_product() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn keys_are_found_that_the_first_sample_misses() {
+    let fixture = Fixture::new().await;
+    let mut session = fixture.session().await.with(&["partitions = 16"]).await;
+    // The heaviest key has a thousandth of the rows, and a sixth of their product.
+    for table in ["my.mild", "lite.mild"] {
+        zipf::create(&fixture, table, 130_000, 100_000, 0.55).await;
+    }
+    let join = join_step(&mut session, "my.mild", "lite.mild").await;
+    assert!(zipf::imbalance(&join) <= TARGET, "{join:#}");
+
+    // Equal keys that are too few to hash evenly.
+    let texts = |rows| {
+        format!(
+            "CREATE TABLE texts (id integer, k varchar(9)); {}",
+            fill("texts", "n, concat('k', n % 150)", rows)
+        )
+    };
+    fixture.run("pg", &texts(150)).await;
+    fixture.run("my", &texts(30_000)).await;
+    let join = join_step(&mut session, "pg.texts", "my.texts").await;
+    assert!(zipf::imbalance(&join) <= TARGET, "{join:#}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn heavy_keys_are_followed_through_fragments_and_earlier_joins() {
+    let fixture = Fixture::new().await;
+    // The heavy keys lie below any sample of the unique ones.
+    let skewed = fill("skewed", "n, CASE WHEN n % 2 = 0 THEN 1 + n % 3 ELSE n END", 20_000);
+    let tables = "CREATE TABLE skewed (id integer PRIMARY KEY, k integer); CREATE TABLE vacant (id integer, k integer);
+                  CREATE TABLE keyed (k integer PRIMARY KEY)";
+    fixture.run_on_all(&format!("{tables}; {skewed}; {}", fill("keyed", "n", 40_000))).await;
+    let mut session = fixture.session().await.with(&["partitions = 16", "join_strategy = hash"]).await;
+    let sql = "SELECT u.id FROM (SELECT * FROM my.skewed UNION ALL SELECT * FROM pg.vacant) u
+               JOIN lite.keyed a ON a.k = u.k JOIN pg.keyed b ON b.k = u.k";
+    let plan = session.analyzed(sql).await;
+    assert_eq!(steps(&plan, "HashJoin").len(), 2);
+    assert!(steps(&plan, "HashJoin").into_iter().all(|join| zipf::imbalance(join) <= TARGET), "{plan:#}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn the_more_skewed_input_is_probed_unless_the_smaller_fits_in_memory() {
     let fixture = Fixture::new().await;
     zipf::create(&fixture, "pg.skewed", 20_000, 5_000, 1.2).await;
@@ -81,7 +121,7 @@ pub async fn lopsided_tables(fixture: &Fixture) {
         let key = format!(
             "CASE WHEN n % 20 = 0 THEN 1 WHEN n % 3 = 0 THEN {own} WHEN n % 7 = 0 THEN NULL ELSE (n * {own}) % 1000 + 2 END"
         );
-        let fill = crate::support::fill("t", &format!("n, {key}, 'key ' || ({key})"), 900);
+        let fill = fill("t", &format!("n, {key}, 'key ' || ({key})"), 900);
         fixture
             .run(source, &format!("CREATE TABLE t (id integer PRIMARY KEY, k integer, name text); {fill}"))
             .await;
@@ -133,7 +173,7 @@ async fn limits_seeds_and_few_keys_keep_their_plans() {
         &["16 partitions by hash", "partition loads "],
     );
     let seeded = "LIMIT SAMPLE 50 PERCENT REPEATABLE (1)";
-    for rest in ["LIMIT FIRST 10", "WHERE c.cust_id < 20", seeded] {
+    for rest in ["LIMIT FIRST 10", "WHERE c.income > 8000", seeded] {
         let plan = session.explain(&format!("{join} {rest}")).await;
         assert!(!plan.contains("partitions"), "{plan}");
     }

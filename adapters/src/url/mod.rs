@@ -72,6 +72,11 @@ fn split_scheme(url: &str) -> Option<(&str, &str)> {
     })
 }
 
+/// Whether text that should be a path is a URL or the like, and so may hold a password.
+pub fn is_not_a_path(text: &str) -> bool {
+    is_connection_string(text) || split_scheme(text).is_some() && !std::path::Path::new(text).exists()
+}
+
 /// Whether text with no scheme is more likely a mistyped connection string than the name of a file.
 fn is_connection_string(text: &str) -> bool {
     let lower = text.to_ascii_lowercase();

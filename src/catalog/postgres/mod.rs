@@ -10,9 +10,10 @@ mod statistics;
 use std::fmt::Display;
 use std::str::FromStr;
 use std::sync::Mutex;
+use std::sync::atomic::AtomicU64;
 use std::time::{Duration, Instant};
 
-use ladle_adapters::{PostgresScripts, SourceError, redact_url};
+use ladle_adapters::{PostgresScripts, redact_url};
 
 use super::backlog::{Backlog, Unwritten};
 use super::lock;
@@ -40,6 +41,8 @@ pub(super) struct CatalogDatabase {
     writer: i64,
     /// The number of the last change to statistics that has been taken in.
     seen: Mutex<i64>,
+    /// That of the last change to definitions. A catalog that has a lower one was restored from a copy.
+    newest: AtomicU64,
     paused_until: Mutex<Option<Instant>>,
     backlog: Backlog,
     unwritten: tokio::sync::Mutex<Unwritten>,
@@ -54,6 +57,7 @@ impl CatalogDatabase {
             identity: 0,
             writer: rand::random(),
             seen: Mutex::default(),
+            newest: AtomicU64::default(),
             paused_until: Mutex::default(),
             backlog: Backlog::default(),
             unwritten: tokio::sync::Mutex::default(),
@@ -70,11 +74,11 @@ impl CatalogDatabase {
 
     /// The rows of each statement that has columns.
     async fn run(&self, script: String) -> Result<Vec<Vec<Row>>> {
-        self.scripts.run(script).await.map_err(|error: SourceError| self.unusable(error))
+        self.scripts.run(script).await.map_err(|error| self.unusable(error))
     }
 
     /// For what a query can do without.
-    async fn if_prompt<T>(&self, work: impl Future<Output = Result<T>>) -> Option<T> {
+    pub async fn if_prompt<T>(&self, work: impl Future<Output = Result<T>>) -> Option<T> {
         if lock(&self.paused_until).is_some_and(|end| Instant::now() < end) {
             return None;
         }

@@ -1,9 +1,12 @@
 //! Creates the catalog's tables, or finds out whether those that exist are a catalog that this Ladle can use.
 
+use std::sync::atomic::Ordering;
+
 use super::{CatalogDatabase, Row, WRITING};
 use crate::error::Result;
 
 const FORMAT_VERSION: i64 = 1;
+const REPLACED: &str = "it has been replaced, restored or upgraded since it was opened";
 const CREATION_LOCK: i64 = i64::from_be_bytes(*b"LadleCat");
 
 const TABLES: &str = "
@@ -75,7 +78,11 @@ impl CatalogDatabase {
     /// Reads the answer to [`STATE`].
     pub(super) fn state(&self, rows: &[Row]) -> Result<State> {
         let state = self.any_state(rows)?;
-        if state.identity == self.identity { Ok(state) } else { Err(self.unusable(REPLACED)) }
+        if state.identity != self.identity {
+            return Err(self.unusable(REPLACED));
+        }
+        self.newest.fetch_max(state.definitions, Ordering::Relaxed);
+        Ok(state)
     }
 
     fn any_state(&self, rows: &[Row]) -> Result<State> {
@@ -97,12 +104,12 @@ impl CatalogDatabase {
     pub(super) fn writing(&self) -> String {
         format!(
             "{WRITING} DO $$ BEGIN
-                 PERFORM FROM ladle_catalog.state WHERE format = {FORMAT_VERSION} AND identity = {} FOR UPDATE;
+                 PERFORM FROM ladle_catalog.state
+                 WHERE format = {FORMAT_VERSION} AND identity = {} AND definitions >= {} FOR UPDATE;
                  IF NOT FOUND THEN RAISE '{REPLACED}'; END IF;
              END $$;",
-            self.identity
+            self.identity,
+            self.newest.load(Ordering::Relaxed)
         )
     }
 }
-
-const REPLACED: &str = "it has been replaced or upgraded since it was opened";

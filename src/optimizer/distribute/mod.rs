@@ -10,11 +10,13 @@ mod regions;
 
 use std::sync::Arc;
 
-use super::{Optimizer, prune_columns, split_table};
+use super::{Optimizer, prune_columns};
 use crate::catalog::Source;
 use crate::error::Result;
 use crate::exec::{Cluster, Statement};
-use crate::plan::{ColumnId, Columns, Crew, Join, JoinMethod, Node, Plan, PlanRef, Route, WorkerProfile};
+use crate::plan::{
+    ColumnId, Columns, Crew, Join, JoinMethod, Node, Partitioned, Plan, PlanRef, Route, WorkerProfile,
+};
 use readers::Assigner;
 use regions::{MOST_BROADCAST_ROWS, Survey};
 
@@ -146,7 +148,7 @@ impl Spreader<'_> {
             && small_rows <= MOST_BROADCAST_ROWS
             && small_rows * partitions as f64 * BROADCAST_SAVING <= large.plan.rows();
         let (method, routes) = if join.can_partition() && !broadcast_pays {
-            let partitioned = split_table::partition(&self.optimizer, plan, join, partitions);
+            let partitioned = Partitioned::new(partitions);
             let routes = [0, 1].map(|input| Some(Route::of_join(join, input, &partitioned.table)));
             (JoinMethod::Partitioned(partitioned), routes)
         } else {

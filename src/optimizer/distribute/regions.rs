@@ -4,14 +4,15 @@ use std::collections::HashMap;
 
 use super::{MOST_REGION_LEVELS, aggregates, having};
 use crate::exec::{Cluster, Statement};
-use crate::optimizer::partition_joins::{can_hash, rows_read};
+use crate::optimizer::key_shipping::scan_cost;
+use crate::optimizer::partition_joins::{can_hash, reading_cost};
 use crate::plan::{Columns, Join, Node, Pace, Plan, PlanRef, RowLimit, WorkerProfile};
 use crate::settings::{SplitScans, UseWorkers};
 
 /// The rows of a region's scans and joins for which setting up its stages pays.
 const LEAST_ROWS: f64 = 100_000.0;
-/// Workers ship no keys. They may read so many times as many rows as the coordinator would.
-const MORE_ROWS: f64 = 2.0;
+/// Workers ship no keys. Their scans may cost so many times as much as the coordinator's reads would.
+const MORE_COST: f64 = 2.0;
 /// Of an input that every partition holds whole.
 pub(super) const MOST_BROADCAST_ROWS: f64 = 100_000.0;
 
@@ -118,8 +119,7 @@ impl Survey<'_> {
 
 fn pays(plan: &Plan) -> bool {
     let counted = plan.nodes().into_iter().filter(|plan| matches!(plan.node, Node::Scan(_) | Node::Join(_)));
-    counted.map(Plan::rows).sum::<f64>() >= LEAST_ROWS
-        && plan.scans().map(|scan| scan.estimate.rows).sum::<f64>() <= MORE_ROWS * rows_read(plan)
+    counted.map(Plan::rows).sum::<f64>() >= LEAST_ROWS && scan_cost(plan) <= MORE_COST * reading_cost(plan)
 }
 
 fn scans_by_source(plan: &Plan) -> HashMap<&String, usize> {

@@ -99,8 +99,11 @@ async fn processes_that_start_together_lose_nothing_and_save_no_password() {
 async fn what_is_no_usable_catalog_is_refused_without_its_password() {
     let fixture = Fixture::new().await;
     let refusal = async |url: &str| Engine::open(url).await.unwrap_err().to_string();
-    for url in [fixture.url("pg"), fixture.url("my")] {
-        let message = refusal(&with_password(url, Some("hunter2"))).await;
+    let wrong = ["pg", "my"].map(|source| with_password(fixture.url(source), Some("hunter2")));
+    let mistyped =
+        ["postgresql+psycopg://ann:hunter2@db/x", "postgres:/ann:hunter2@db/x", "host=db password=hunter2"];
+    for url in wrong.iter().map(String::as_str).chain(mistyped) {
+        let message = refusal(url).await;
         assert!(message.contains("catalog") && !message.contains("hunter2"), "{message}");
     }
     fixture.run("pg", "CREATE SCHEMA ladle_catalog; CREATE TABLE ladle_catalog.views (n integer)").await;
@@ -116,14 +119,33 @@ async fn what_is_no_usable_catalog_is_refused_without_its_password() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn queries_go_on_while_the_catalog_is_locked() {
+async fn queries_go_on_while_the_catalog_is_locked_and_spoil_no_statistics() {
+    let fixture = Fixture::new().await;
+    fixture.run("lite", &format!("CREATE TABLE t (v integer); {}", fill("t", "n", 1000))).await;
+    let (mut first, second) = (coordinator(&fixture).await, Engine::open(fixture.url("pg")).await.unwrap());
+    second.attach("s", fixture.url("lite")).await.unwrap();
+    first.rows("ANALYZE s.t WITH (histogram = 'equi-width', buckets = 2)").await;
+    let saved =
+        async || fixture.run("pg", "SELECT subject, json FROM ladle_catalog.statistics ORDER BY 1").await;
+    let before = saved().await;
+    fixture.run("pg", "BEGIN; LOCK TABLE ladle_catalog.state").await;
+    assert!(second.session().estimated_rows("SELECT * FROM s.t WHERE v > 900").await < 150.0);
+    fixture.run("pg", "COMMIT").await;
+    second.session().rows("CREATE VIEW v AS SELECT 1").await;
+    second.close().await;
+    assert!(saved().await == before);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_catalog_that_went_back_in_time_takes_no_change_from_those_who_knew_it() {
     let fixture = Fixture::new().await;
     let mut session = coordinator(&fixture).await;
     session.rows("CREATE VIEW v AS SELECT 1").await;
-    fixture.run("pg", "BEGIN; LOCK TABLE ladle_catalog.state").await;
-    assert_eq!(session.value("SELECT * FROM v").await, "1");
-    fixture.run("pg", "COMMIT").await;
-    session.rows("DROP VIEW v").await;
+    fixture
+        .run("pg", "DELETE FROM ladle_catalog.views; UPDATE ladle_catalog.state SET definitions = 1")
+        .await;
+    let error = session.try_outcome("CREATE OR REPLACE VIEW v AS SELECT 2").await.unwrap_err();
+    assert_has(&error.to_string(), &["restored"]);
 }
 
 #[tokio::test(flavor = "multi_thread")]
