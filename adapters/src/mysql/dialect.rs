@@ -88,6 +88,7 @@ impl Dialect for MySql {
             barrier: "LIMIT 18446744073709551615",
             inlines_volatile_views: false,
             without_indexes: " USE INDEX ()",
+            groups_by_any_index: true,
             // MariaDB gives up on an index at 16,000 ranges.
             max_keys: 5000,
             max_statement_bytes: Some(self.max_packet),

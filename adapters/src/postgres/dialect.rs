@@ -105,6 +105,7 @@ impl Dialect for Postgres {
             barrier: "OFFSET 0",
             inlines_volatile_views: false,
             without_indexes: "",
+            groups_by_any_index: false,
             max_keys: usize::MAX,
             max_statement_bytes: None,
         }

@@ -106,6 +106,8 @@ pub(crate) struct Traits {
     pub inlines_volatile_views: bool,
     /// Follows a table to keep the source from its indexes, where it would misjudge them.
     pub without_indexes: &'static str,
+    /// Whether it groups by walking any index on the key, though it must then fetch every row by itself.
+    pub groups_by_any_index: bool,
     /// The most keys that one statement should look up in an index.
     pub max_keys: usize,
     /// The size of the longest statement, where real key lists can reach it.

@@ -21,8 +21,8 @@ impl Renderer<'_> {
                 }
                 let is_lone_table =
                     matches!(&self.query.tables[..], [table] if table.kind == TableKind::Table);
-                let hint =
-                    if self.query.prefers_scan && is_lone_table { self.traits.without_indexes } else { "" };
+                let wants_scan = is_lone_table && (self.query.prefers_scan || self.would_walk_an_index());
+                let hint = if wants_scan { self.traits.without_indexes } else { "" };
                 let sql = format!("{name} AS {}{hint}", alias(*table));
                 return Some(Joined { sql, conditions: Vec::new(), is_one_table: true });
             }

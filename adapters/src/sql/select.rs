@@ -8,7 +8,7 @@ use super::expression::Scope;
 use super::joins::is_null_extended;
 use super::keys::KeyCondition;
 use super::{ColumnRef, IndexOrder, Renderer, alias, all, contains, is_constant, where_clause};
-use crate::{AggregateFunction, Expr, ReadAs, SortKey, TableKind};
+use crate::{AggregateFunction, Expr, Index, ReadAs, SortKey, TableKind};
 
 /// The part of the rows that one SELECT covers, by the leading sort or grouping key.
 #[derive(Clone, Copy, PartialEq)]
@@ -168,6 +168,29 @@ impl<'q> Renderer<'q> {
         } else {
             format!("{sql} IS NULL{direction}, {sql}{direction}")
         }
+    }
+
+    /// Whether a grouping of a lone table would go through an index that neither narrows it nor holds its columns.
+    /// A scan is several times faster.
+    pub(super) fn would_walk_an_index(&self) -> bool {
+        let (query, indexes) = (self.query, &self.query.tables[0].indexes);
+        let Some([Expr::Column { column: key, .. }, ..]) = query.group_by.as_deref() else { return false };
+        let uses = |expr: &Expr, is_one: &dyn Fn(usize) -> bool| {
+            contains(expr, &|part| matches!(part, Expr::Column { column, .. } if is_one(*column)))
+        };
+        let leads = |column| indexes.iter().any(|index| index.columns.first() == Some(&column));
+        let is_in_every_index =
+            |column| indexes.iter().any(|index| index.clustered && index.columns.contains(&column));
+        let needs_rows = |index: &Index| {
+            let is_elsewhere = |column| !index.columns.contains(&column) && !is_in_every_index(column);
+            !index.clustered && self.exprs().any(|expr| uses(expr, &is_elsewhere))
+        };
+        self.traits.groups_by_any_index
+            && query.keys.is_none()
+            && query.limit.is_none()
+            && !query.filters.iter().any(|filter| uses(filter, &leads))
+            && leads(*key)
+            && indexes.iter().filter(|index| index.columns.first() == Some(key)).all(needs_rows)
     }
 
     fn grouped(&self, groups: &[Expr], rows: Rows, keys: Option<&KeyCondition>) -> Option<String> {

@@ -71,6 +71,7 @@ impl Dialect for Sqlite {
             barrier: "LIMIT -1 OFFSET 0",
             inlines_volatile_views: true,
             without_indexes: " NOT INDEXED",
+            groups_by_any_index: false,
             max_keys: 20_000,
             max_statement_bytes: None,
         }
