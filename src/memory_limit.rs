@@ -4,8 +4,6 @@ use std::fmt;
 use std::path::Path;
 use std::sync::LazyLock;
 
-use serde::{Deserialize, Serialize};
-
 const MIB: u64 = 1 << 20;
 const LEAST: u64 = 1000;
 /// Stands for the memory of a system that has no `/proc/meminfo`.
@@ -24,7 +22,7 @@ const UNITS: [(&str, u64); 9] = [
 ];
 
 /// The bytes that the operators of one statement may hold.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct MemoryLimit(u64);
 
 impl MemoryLimit {

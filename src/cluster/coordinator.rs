@@ -1,6 +1,6 @@
 //! Runs the plan below a Gather on the workers.
 
-use std::sync::{Arc, PoisonError};
+use std::sync::Arc;
 
 use async_fn_stream::try_fn_stream;
 use async_trait::async_trait;
@@ -13,17 +13,16 @@ use datafusion_distributed::{
     DistributedExt, RouteTasksEvent, RouteTasksEventResponse, SessionStateBuilderExt,
 };
 use futures::{StreamExt, TryStreamExt};
-use tonic::codegen::http::{HeaderMap, HeaderName};
 
 use super::links::Links;
 use super::node::{Physical, StageCodec};
-use super::parcels::{self, Tallies};
 use super::portable::Portable;
 use super::roster::Roster;
-use super::visit::VISIT_HEADER;
-use super::{Credentials, address, staging, tally};
+use super::tally::{self, Tallies};
+use super::{Credentials, address, parcels, staging, visit};
 use crate::error::{EngineResult, Error, Result};
 use crate::exec::{Batches, Cluster, Context};
+use crate::memory_limit::MemoryLimit;
 use crate::plan::{Crew, PlanRef, WorkerProfile};
 use crate::report::Report;
 
@@ -48,11 +47,9 @@ impl Coordinator {
     }
 
     /// A session of DataFusion's in which any query has `stages` as its plan.
-    fn session(&self, stages: Physical, crew: &Crew) -> Result<SessionState> {
+    fn session(&self, stages: Physical, crew: &Crew, memory_limit: MemoryLimit) -> Result<SessionState> {
         let urls = (0..crew.tasks).map(|task| self.roster.url_of(&crew.addresses[crew.worker_of(task)]));
         let urls: Vec<_> = urls.collect::<Result<_>>()?;
-        let visit =
-            HeaderMap::from_iter([(HeaderName::from_static(VISIT_HEADER), rand::random::<u64>().into())]);
         let builder = SessionStateBuilder::new()
             .with_query_planner(Arc::new(Staged(stages)))
             .with_distributed_planner()
@@ -62,7 +59,7 @@ impl Coordinator {
             .with_distributed_route_tasks_handler(move |_: RouteTasksEvent<'_>| {
                 Some(Ok(RouteTasksEventResponse::new(urls.clone())))
             })
-            .with_distributed_passthrough_headers(visit)
+            .with_distributed_passthrough_headers(visit::headers(memory_limit))
             .and_then(|builder| builder.with_distributed_compression(None))
             .and_then(|builder| {
                 builder.with_distributed_worker_connection_buffer_budget_bytes(BUFFERED_BYTES)
@@ -85,7 +82,8 @@ impl Cluster for Coordinator {
     }
 
     async fn run(&self, gather: &PlanRef, crew: &Crew, cx: &Context) -> Result<Batches> {
-        let session = self.session(staging::stages(gather, crew, cx).await?, crew)?;
+        let stages = staging::stages(gather, crew, cx).await?;
+        let session = self.session(stages, crew, cx.statement.settings.memory_limit)?;
         let plan =
             session.query_planner().create_physical_plan(&LogicalPlan::default(), &session).await.lift()?;
         let (tallies, rows) = (Tallies::default(), cx.columns.schema(&gather.columns));
@@ -103,7 +101,7 @@ impl Cluster for Coordinator {
             while let Some(batch) = batches.try_next().await? {
                 out.emit(batch).await;
             }
-            tally::record(&tallies.lock().unwrap_or_else(PoisonError::into_inner), &gather, &crew, &report);
+            tally::record(&tallies.take(), &gather, &crew, &report);
             Ok(())
         });
         Ok(counted.boxed())

@@ -1,7 +1,7 @@
 //! A stage as a node of DataFusion's, and its codec.
 
 use std::fmt;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{Result as DfResult, exec_datafusion_err};
@@ -17,7 +17,6 @@ use futures::TryStreamExt;
 
 use super::stage::{Stage, room};
 use super::{faults, parcels, task};
-use crate::exec::Batches;
 
 pub(super) type Physical = Arc<dyn ExecutionPlan>;
 
@@ -25,19 +24,19 @@ pub(super) struct StageNode {
     stage: Arc<Stage>,
     children: Vec<Physical>,
     properties: Arc<PlanProperties>,
-    /// All partitions start together, since they share their scans. Each is taken from here once.
-    started: Mutex<Vec<Option<Batches>>>,
 }
 
 impl StageNode {
     pub fn new(stage: Arc<Stage>, children: Vec<Physical>) -> Self {
         let properties = PlanProperties::new(
             EquivalenceProperties::new(parcels::schema(&stage.job.columns().schema(&stage.columns))),
-            Partitioning::UnknownPartitioning(stage.job.crew.partitions_per_task),
+            // All of a task's partitions leave as one, since DataFusion's shuffle can hang if several spill at once.
+            Partitioning::UnknownPartitioning(1),
             EmissionType::Incremental,
-            Boundedness::Bounded,
+            // Or it would join parcels into batches of 8,192 rows, however wide they are.
+            Boundedness::Unbounded { requires_infinite_memory: false },
         );
-        Self { stage, children, properties: Arc::new(properties), started: Mutex::default() }
+        Self { stage, children, properties: Arc::new(properties) }
     }
 }
 
@@ -62,19 +61,12 @@ impl ExecutionPlan for StageNode {
     }
 
     fn with_new_children(self: Arc<Self>, children: Vec<Physical>) -> DfResult<Physical> {
-        let (stage, properties) = (self.stage.clone(), self.properties.clone());
-        Ok(Arc::new(Self { stage, children, properties, started: Mutex::default() }))
+        Ok(Arc::new(Self { stage: self.stage.clone(), children, properties: self.properties.clone() }))
     }
 
-    fn execute(&self, partition: usize, context: Arc<TaskContext>) -> DfResult<SendableRecordBatchStream> {
-        let mut started = self.started.lock().unwrap_or_else(PoisonError::into_inner);
-        if started.is_empty() {
-            let partitions = room().run(|| task::start(&self.stage, &self.children, &context));
-            started.extend(partitions.map_err(|error| faults::to_wire(&error))?.into_iter().map(Some));
-        }
-        let batches = started.get_mut(partition).and_then(Option::take);
-        let batches =
-            batches.ok_or_else(|| exec_datafusion_err!("partition {partition} of a stage ran twice"))?;
+    fn execute(&self, _: usize, context: Arc<TaskContext>) -> DfResult<SendableRecordBatchStream> {
+        let batches = room().run(|| task::start(&self.stage, &self.children, &context));
+        let batches = batches.map_err(|error| faults::to_wire(&error))?;
         Ok(Box::pin(RecordBatchStreamAdapter::new(
             self.schema(),
             batches.map_err(|error| faults::to_wire(&error)),

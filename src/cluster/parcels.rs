@@ -3,13 +3,14 @@
 //! The first is an address. datafusion-distributed shuffles only by hash, so a router picks the partition, and
 //! the address is a number that hashes to it.
 //!
-//! The second is NULL except in a closing row, which each partition sends to each as its last. A stream that is cut
+//! The second is NULL except in a closing row, which each task sends to each partition as its last. A stream that is cut
 //! short can end as a whole one does, so an input is complete only once all closing rows are in.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::collections::HashMap;
+use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, BinaryArray, UInt32Array, new_null_array};
-use arrow::compute::{filter_record_batch, is_null};
+use arrow::compute::{concat_batches, filter_record_batch, is_null};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef, UInt32Type};
 use arrow::record_batch::RecordBatch;
 use async_fn_stream::try_fn_stream;
@@ -23,16 +24,21 @@ use serde::{Deserialize, Serialize};
 
 use super::faults;
 use super::node::Physical;
-use super::tally::Tally;
+use super::tally::{Tallies, Tally};
 use crate::error::{EngineResult, Error, Result};
 use crate::exec::{Batches, assemble, relabel};
 use crate::plan::Crew;
 
 const ADDRESS: &str = "address";
 const OWN_COLUMNS: usize = 2;
+/// Small parcels for one partition wait until they have so many rows or bytes together.
+const FULL: Size = Size { rows: 4096, bytes: 256 << 10 };
 
-/// The tallies that have come with closing rows, and are to be passed on.
-pub(super) type Tallies = Arc<Mutex<Vec<Tally>>>;
+#[derive(Default)]
+struct Size {
+    rows: usize,
+    bytes: usize,
+}
 
 #[derive(Serialize, Deserialize)]
 struct Closing {
@@ -86,8 +92,34 @@ impl Packer {
         )
     }
 
+    /// All that a task sends: the same rows in fuller parcels, and then the closing rows.
+    pub fn dispatch(self: Arc<Self>, mut parcels: Batches, task: usize, tallies: Tallies) -> Batches {
+        let fuller = try_fn_stream(|out| async move {
+            let mut by_address: HashMap<u32, (Vec<RecordBatch>, Size)> = HashMap::new();
+            while let Some(parcel) = parcels.try_next().await? {
+                let Some(address) = parcel.column(0).as_primitive::<UInt32Type>().values().first() else {
+                    continue;
+                };
+                let (waiting, size) = by_address.entry(*address).or_default();
+                size.rows += parcel.num_rows();
+                size.bytes += parcel.get_array_memory_size();
+                waiting.push(parcel);
+                if size.rows >= FULL.rows || size.bytes >= FULL.bytes {
+                    *size = Size::default();
+                    out.emit(concat_batches(&self.parcels, &std::mem::take(waiting))?).await;
+                }
+            }
+            for (waiting, _) in by_address.into_values().filter(|(waiting, _)| !waiting.is_empty()) {
+                out.emit(concat_batches(&self.parcels, &waiting)?).await;
+            }
+            out.emit(self.close(task, tallies.take())?).await;
+            Ok(())
+        });
+        fuller.boxed()
+    }
+
     /// A closing row for each partition. The first gets the tallies.
-    pub fn close(&self, task: usize, mut tallies: Vec<Tally>) -> Result<RecordBatch> {
+    fn close(&self, task: usize, mut tallies: Vec<Tally>) -> Result<RecordBatch> {
         let closings = self
             .addresses
             .iter()
@@ -119,21 +151,21 @@ pub(super) fn unpack(
 ) -> Batches {
     let batches = try_fn_stream(|out| async move {
         let mut parcels = shuffle.execute(partition, context).map_err(faults::from_wire)?;
-        let mut closed = vec![0; crew.tasks];
+        let mut closed = vec![false; crew.tasks];
         while let Some(mut parcel) = parcels.try_next().await.map_err(faults::from_wire)? {
             let closings = parcel.column(1).as_binary::<i32>();
             if closings.null_count() < closings.len() {
                 for bytes in closings.iter().flatten() {
                     let closing: Closing = rmp_serde::from_slice(bytes).map_err(Error::internal)?;
-                    closed[closing.task] += 1;
-                    tallies.lock().unwrap_or_else(PoisonError::into_inner).extend(closing.tallies);
+                    closed[closing.task] = true;
+                    tallies.add(closing.tallies);
                 }
                 parcel = filter_record_batch(&parcel, &is_null(closings)?)?;
             }
             out.emit(assemble(rows.clone(), parcel.columns()[OWN_COLUMNS..].to_vec(), parcel.num_rows())?)
                 .await;
         }
-        match closed.iter().position(|count| *count != crew.partitions_per_task) {
+        match closed.iter().position(|is_closed| !is_closed) {
             Some(task) => Err(faults::unavailable(
                 &crew.addresses[crew.worker_of(task)],
                 "it stopped before its part was done",

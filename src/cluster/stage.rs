@@ -9,7 +9,6 @@ use serde::{Deserialize, Serialize};
 
 use super::portable::{self, Portable};
 use crate::error::{Error, Result};
-use crate::memory_limit::MemoryLimit;
 use crate::optimizer::MOST_REGION_LEVELS;
 use crate::plan::{
     ColumnId, Columns, Crew, Join, JoinKind, JoinMethod, Node, Pace, Partitioned, Route, RowLimit, SplitTable,
@@ -27,14 +26,12 @@ pub(super) struct Job {
     pub crew: Crew,
     /// Of each column, by id.
     pub types: Vec<DataType>,
-    /// Without one, each worker takes its own default.
-    pub memory_limit: Option<MemoryLimit>,
-    /// The operators that share that memory on one worker.
+    /// The operators that share the memory limit on one worker.
     pub holders: usize,
     pub sources: Vec<JobSource>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) struct JobSource {
     pub name: String,
     /// The workers that read it.

@@ -11,7 +11,6 @@ use super::stage::{Inflow, Job, JobSource, Operator, Portion, SharedScan, Stage,
 use super::{parcels, ranges};
 use crate::error::{EngineResult, Result};
 use crate::exec::{Context, holders};
-use crate::memory_limit::MemoryLimit;
 use crate::plan::{Crew, Node, Plan, Route};
 
 /// The shuffle that brings the rows to the coordinator, above all stages.
@@ -26,8 +25,6 @@ pub(super) async fn stages(gather: &Plan, crew: &Crew, cx: &Context) -> Result<P
     let job = Arc::new(Job {
         crew: crew.clone(),
         types: cx.columns.data_types(),
-        memory_limit: Some(cx.statement.settings.memory_limit)
-            .filter(|limit| *limit != MemoryLimit::default()),
         holders: holders(gather.input()) * crew.partitions() / crew.addresses.len(),
         sources: sources(&nodes, &portions, cx).await?,
     });

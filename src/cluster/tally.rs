@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::atomic::Ordering;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use serde::{Deserialize, Serialize};
 
@@ -45,6 +46,20 @@ impl Tally {
             .into_iter()
             .map(|source| (source.name, [source.queries, source.rows, source.bytes]));
         Self { task, partition, steps: steps.collect(), traffic: traffic.collect() }
+    }
+}
+
+/// Those of a task's own partitions and those that came with closing rows, all to be passed on.
+#[derive(Clone, Default)]
+pub(super) struct Tallies(Arc<Mutex<Vec<Tally>>>);
+
+impl Tallies {
+    pub fn add(&self, more: impl IntoIterator<Item = Tally>) {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).extend(more);
+    }
+
+    pub fn take(&self) -> Vec<Tally> {
+        std::mem::take(&mut self.0.lock().unwrap_or_else(PoisonError::into_inner))
     }
 }
 

@@ -1,6 +1,6 @@
 //! Runs one stage on one worker. Its partitions run side by side, and take turns at the batches of its scans.
 
-use std::sync::{Arc, PoisonError};
+use std::sync::Arc;
 
 use arrow::record_batch::RecordBatch;
 use async_fn_stream::try_fn_stream;
@@ -14,20 +14,16 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::faults;
 use super::node::Physical;
-use super::parcels::{self, Packer, Tallies};
+use super::parcels::{self, Packer};
 use super::stage::{Inflow, SharedScan, Stage, Step};
-use super::tally::Tally;
+use super::tally::{Tallies, Tally};
 use super::visit::{Desk, Visit};
 use crate::error::{Error, ErrorKind, Result};
 use crate::exec::{self, Batches, Feed, Request, Router, select, send_all};
 use crate::plan::{Node, Plan, PlanRef, Scan};
 
-/// The parcels of each partition.
-pub(super) fn start(
-    stage: &Stage,
-    children: &[Physical],
-    context: &Arc<TaskContext>,
-) -> Result<Vec<Batches>> {
+/// The parcels of all its partitions.
+pub(super) fn start(stage: &Stage, children: &[Physical], context: &Arc<TaskContext>) -> Result<Batches> {
     let visit = context
         .session_config()
         .get_extension::<Visit>()
@@ -39,8 +35,8 @@ pub(super) fn start(
     let packer = Arc::new(Packer::new(cx.columns.schema(&stage.columns), stage.destinations)?);
     let (route, mut scans, mut partitions) =
         (stage.route.route()?, vec![None; stage.feeds.len()], Vec::new());
+    let tallies = Tallies::default();
     for partition in 0..crew.partitions_per_task {
-        let upstream = Tallies::default();
         let feeds = stage.feeds.iter().zip(&mut scans).map(|(inflow, shared)| match inflow {
             Inflow::Scan(scan) => {
                 shared.get_or_insert_with(|| Feed::new(read(scan, task, &desk, &visit.ended), false)).clone()
@@ -48,7 +44,7 @@ pub(super) fn start(
             Inflow::Shuffle { child, columns } => {
                 let input = (children[*child].clone(), partition, context.clone());
                 Feed::new(
-                    parcels::unpack(input, crew.clone(), cx.columns.schema(columns), upstream.clone()),
+                    parcels::unpack(input, crew.clone(), cx.columns.schema(columns), tallies.clone()),
                     true,
                 )
             }
@@ -59,6 +55,7 @@ pub(super) fn start(
         let mut router = Router::new(&route, cx, &plan.columns, stage.destinations, number)?;
         let mut batches = exec::execute(&plan, cx, Request::fed_by(&feeds));
         let (packer, columns, report) = (packer.clone(), stage.columns.clone(), cx.statement.report.clone());
+        let tallies = tallies.clone();
         let parcels = try_fn_stream(|out| async move {
             while let Some(batch) = batches.try_next().await? {
                 for (destination, rows) in router.deal(batch)? {
@@ -67,19 +64,14 @@ pub(super) fn start(
             }
             drop(batches);
             try_join_all(feeds.iter().map(Feed::finish).collect::<Vec<_>>()).await?;
-            let mut tallies = std::mem::take(&mut *upstream.lock().unwrap_or_else(PoisonError::into_inner));
-            tallies.push(Tally::new(task, partition, &steps, &report));
-            out.emit(packer.close(task, tallies)?).await;
+            tallies.add([Tally::new(task, partition, &steps, &report)]);
             Ok(())
         });
-        let address = crew.addresses[worker].clone();
-        partitions.push(
-            in_a_task(parcels.boxed(), &visit.ended)
-                .map_err(move |error| faults::at_worker(&address, error))
-                .boxed(),
-        );
+        partitions.push(in_a_task(parcels.boxed(), &visit.ended));
     }
-    Ok(partitions)
+    let address = crew.addresses[worker].clone();
+    let parcels = packer.dispatch(stream::select_all(partitions).boxed(), task, tallies);
+    Ok(parcels.map_err(move |error| faults::at_worker(&address, error)).boxed())
 }
 
 /// Adds each node to `steps`, with its number.

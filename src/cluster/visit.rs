@@ -3,21 +3,39 @@
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
-use futures::future::try_join_all;
-use tokio::sync::OnceCell;
+use datafusion::common::exec_datafusion_err;
+use datafusion::error::Result as DfResult;
+use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
+use futures::FutureExt;
+use futures::future::{BoxFuture, Shared, try_join_all};
 use tokio_util::sync::CancellationToken;
 use tonic::codegen::http::HeaderMap;
 
-use super::stage::{Job, room};
+use super::stage::{Job, JobSource, room};
 use crate::bind::session_state;
 use crate::catalog::Source;
 use crate::engine::Engine;
 use crate::error::{Error, ErrorKind, Result};
 use crate::exec::{Context, Statement};
+use crate::memory_limit::MemoryLimit;
 use crate::settings::Settings;
 
 /// Has the same value in all calls for one Gather.
-pub(super) const VISIT_HEADER: &str = "ladle-visit";
+const VISIT_HEADER: &str = "ladle-visit";
+/// Without it, a worker takes its own default.
+const MEMORY_HEADER: &str = "ladle-memory-limit";
+/// Rows that wait for another worker take at most this part of the memory limit besides, and then go to disk.
+const SHUFFLE_PART_OF_LIMIT: usize = 4;
+
+/// For the calls of a new visit.
+pub(super) fn headers(memory_limit: MemoryLimit) -> HeaderMap {
+    let mut headers = HeaderMap::new();
+    headers.insert(VISIT_HEADER, rand::random::<u64>().into());
+    if memory_limit != MemoryLimit::default() {
+        headers.insert(MEMORY_HEADER, memory_limit.bytes().into());
+    }
+    headers
+}
 
 pub(super) struct Visits {
     engine: Engine,
@@ -31,20 +49,32 @@ impl Visits {
         Self { engine, by_id: Mutex::default(), closing }
     }
 
-    pub fn of(&self, headers: &HeaderMap) -> Option<Arc<Visit>> {
-        let (id, mut by_id) = (headers.get(VISIT_HEADER)?.as_bytes(), lock(&self.by_id));
-        by_id.get(id).and_then(Weak::upgrade).or_else(|| {
-            let (engine, ended) = (self.engine.clone(), self.closing.child_token());
-            let visit = Arc::new(Visit { engine, ended, desk: Mutex::default() });
-            by_id.retain(|_, other| other.strong_count() > 0);
-            by_id.insert(id.to_vec(), Arc::downgrade(&visit));
-            Some(visit)
-        })
+    pub fn of(&self, headers: &HeaderMap) -> DfResult<Arc<Visit>> {
+        let id = headers.get(VISIT_HEADER).ok_or_else(|| exec_datafusion_err!("the caller is not Ladle"))?;
+        let mut by_id = lock(&self.by_id);
+        if let Some(visit) = by_id.get(id.as_bytes()).and_then(Weak::upgrade) {
+            return Ok(visit);
+        }
+        let memory_limit =
+            headers.get(MEMORY_HEADER).and_then(|bytes| MemoryLimit::parse(bytes.to_str().ok()?));
+        let memory_limit = memory_limit.unwrap_or_default();
+        let shuffles = RuntimeEnvBuilder::new()
+            .with_memory_limit(memory_limit.bytes() / SHUFFLE_PART_OF_LIMIT, 1.0)
+            .with_max_temp_directory_size(u64::MAX)
+            .build_arc()?;
+        let (engine, ended) = (self.engine.clone(), self.closing.child_token());
+        let visit = Arc::new(Visit { engine, memory_limit, shuffles, ended, desk: Mutex::default() });
+        by_id.retain(|_, other| other.strong_count() > 0);
+        by_id.insert(id.as_bytes().to_vec(), Arc::downgrade(&visit));
+        Ok(visit)
     }
 }
 
 pub(super) struct Visit {
     engine: Engine,
+    memory_limit: MemoryLimit,
+    /// The memory and the files of its shuffles.
+    pub shuffles: Arc<RuntimeEnv>,
     pub ended: CancellationToken,
     desk: Mutex<Option<Arc<Desk>>>,
 }
@@ -63,14 +93,14 @@ impl Drop for Stay {
 /// What a visit holds while it lasts.
 pub(super) struct Desk {
     pub cx: Context,
-    job: Arc<Job>,
-    /// Those that this worker reads, each with its position in the job.
-    sources: Vec<(usize, Arc<Source>)>,
-    joined: OnceCell<Result<()>>,
+    /// Those that this worker reads, each with its name in the job.
+    sources: Vec<(String, Arc<Source>)>,
+    /// Shared, since a scan that is dropped must not leave a snapshot half joined for the others.
+    joined: Shared<BoxFuture<'static, Result<()>>>,
 }
 
 impl Visit {
-    pub fn desk(&self, job: &Arc<Job>, worker: usize) -> Result<Arc<Desk>> {
+    pub fn desk(&self, job: &Job, worker: usize) -> Result<Arc<Desk>> {
         let mut desk = lock(&self.desk);
         if self.ended.is_cancelled() {
             return Err(Error::new(ErrorKind::Unavailable, "the statement has ended there"));
@@ -78,13 +108,16 @@ impl Visit {
         if let Some(desk) = &*desk {
             return Ok(desk.clone());
         }
-        let settings = Settings { memory_limit: job.memory_limit.unwrap_or_default(), ..Settings::default() };
+        let settings = Settings { memory_limit: self.memory_limit, ..Settings::default() };
         let statement = Arc::new(Statement::new(settings, Arc::default()));
         statement.memory.divide(job.holders);
-        let own = job.sources.iter().enumerate().filter(|(_, read)| read.readers.contains(&worker));
-        let sources = own
-            .map(|(position, read)| Ok((position, self.engine.catalog.source(&read.name)?)))
-            .collect::<Result<_>>()?;
+        let (mut sources, mut joins) = (Vec::new(), Vec::new());
+        for read in job.sources.iter().filter(|read| read.readers.contains(&worker)) {
+            let source = self.engine.catalog.source(&read.name)?;
+            joins.push(join(statement.clone(), source.clone(), read.clone()));
+            sources.push((read.name.clone(), source));
+        }
+        let joined = try_join_all(joins).map(|outcome| outcome.map(drop)).boxed().shared();
         let cx = Context {
             statement,
             columns: Arc::new(job.columns()),
@@ -92,7 +125,7 @@ impl Visit {
             room: room(),
             cluster: None,
         };
-        Ok(desk.insert(Arc::new(Desk { cx, job: job.clone(), sources, joined: OnceCell::new() })).clone())
+        Ok(desk.insert(Arc::new(Desk { cx, sources, joined })).clone())
     }
 }
 
@@ -103,31 +136,27 @@ impl Desk {
 
     /// The source, once this worker is in all of the coordinator's snapshots.
     pub async fn source(&self, name: &str) -> Result<Arc<Source>> {
-        let join_all =
-            || async { try_join_all((0..self.sources.len()).map(|nth| self.join(nth))).await.map(drop) };
-        self.joined.get_or_init(join_all).await.clone()?;
-        let found = self.sources.iter().find(|(position, _)| self.job.sources[*position].name == name);
+        self.joined.clone().await?;
+        let found = self.sources.iter().find(|(in_job, _)| in_job == name);
         found
             .map(|(_, source)| source.clone())
             .ok_or_else(|| Error::internal(format!("source {name} is not in the job")))
     }
+}
 
-    async fn join(&self, nth: usize) -> Result<()> {
-        let (position, source) = &self.sources[nth];
-        let read = &self.job.sources[*position];
-        // An adapter learns from describing a table how best to read it.
-        for table in &read.tables {
-            source.describe(&table.name).await?;
-        }
-        let Some(snapshot) = &read.snapshot else { return Ok(()) };
-        self.cx.statement.snapshot(source).join(snapshot, &read.tables).await.map_err(|error| match error.kind() {
-            ErrorKind::Source | ErrorKind::Invalid if !error.is_from_stale_description() => {
-                let advice = "it cannot join the coordinator's snapshot, for which both must reach the same server and database";
-                Error::new(error.kind(), format!("{error}; {advice}"))
-            }
-            _ => error,
-        })
+async fn join(statement: Arc<Statement>, source: Arc<Source>, read: JobSource) -> Result<()> {
+    // An adapter learns from describing a table how best to read it.
+    for table in &read.tables {
+        source.describe(&table.name).await?;
     }
+    let Some(snapshot) = &read.snapshot else { return Ok(()) };
+    statement.snapshot(&source).join(snapshot, &read.tables).await.map_err(|error| match error.kind() {
+        ErrorKind::Source | ErrorKind::Invalid if !error.is_from_stale_description() => {
+            let advice = "it cannot join the coordinator's snapshot, for which both must reach the same server and database";
+            Error::new(error.kind(), format!("{error}; {advice}"))
+        }
+        _ => error,
+    })
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {

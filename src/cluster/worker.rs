@@ -6,8 +6,6 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use datafusion::common::exec_datafusion_err;
-use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion_distributed::{DistributedExt, WorkerQueryContext};
 use http_body_util::BodyExt;
 use tokio::net::TcpListener;
@@ -25,12 +23,11 @@ use super::roster::Greeting;
 use super::visit::{Stay, Visits};
 use super::{Credentials, faults};
 use crate::engine::Engine;
-use crate::error::{EngineResult, Error, ErrorKind, Result};
-use crate::memory_limit::MemoryLimit;
+use crate::error::{Error, ErrorKind, Result};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
-/// Rows that wait for another worker take at most this part of the default memory limit, and then go to disk.
-const SHUFFLE_PART_OF_LIMIT: usize = 4;
+/// A catalog that is slow to answer must not make the worker seem silent.
+const REFRESH_PATIENCE: Duration = Duration::from_secs(1);
 /// A statement that is cancelled at once resets many streams, which HTTP/2 would take for an attack.
 const MOST_EARLY_RESETS: usize = 10_000;
 
@@ -85,7 +82,7 @@ impl Worker {
     pub async fn serve(self, engine: Engine) -> Result<()> {
         let closing = CancellationToken::new();
         let _on_drop = closing.clone().drop_guard();
-        let host = Arc::new(Host::new(engine, self.credentials, closing)?);
+        let host = Arc::new(Host::new(engine, self.credentials, closing));
         let service = tower::service_fn(move |request| host.clone().answer(request));
         let incoming = TcpIncoming::from(self.listener).with_nodelay(Some(true));
         let served = self.server.serve_with_incoming(service, incoming).await;
@@ -110,29 +107,24 @@ struct Host {
 }
 
 impl Host {
-    fn new(engine: Engine, credentials: Credentials, closing: CancellationToken) -> Result<Self> {
+    fn new(engine: Engine, credentials: Credentials, closing: CancellationToken) -> Self {
         let (visits, links) =
             (Arc::new(Visits::new(engine.clone(), closing.clone())), Links::new(&credentials));
         let session = {
             let visits = visits.clone();
             move |WorkerQueryContext { mut builder, headers }| {
-                let visit =
-                    visits.of(&headers).ok_or_else(|| exec_datafusion_err!("the caller is not Ladle"));
-                std::future::ready(visit.map(|visit| {
-                    builder.config().get_or_insert_default().set_extension(visit);
+                std::future::ready(visits.of(&headers).map(|visit| {
+                    builder.config().get_or_insert_default().set_extension(visit.clone());
                     builder
+                        .with_runtime_env(visit.shuffles.clone())
                         .with_distributed_user_codec(StageCodec)
                         .with_distributed_channel_resolver(links.clone())
                         .build()
                 }))
             }
         };
-        let runtime = RuntimeEnvBuilder::new()
-            .with_memory_limit(MemoryLimit::default().bytes() / SHUFFLE_PART_OF_LIMIT, 1.0)
-            .with_max_temp_directory_size(u64::MAX);
-        let tasks = datafusion_distributed::Worker::from_session_builder(session)
-            .with_runtime_env(runtime.build_arc().lift()?);
-        Ok(Self { engine, credentials, instance: rand::random(), tasks, visits, closing })
+        let tasks = datafusion_distributed::Worker::from_session_builder(session);
+        Self { engine, credentials, instance: rand::random(), tasks, visits, closing }
     }
 
     async fn answer(self: Arc<Self>, mut request: Request<Body>) -> Result<Response<Body>, Infallible> {
@@ -145,7 +137,9 @@ impl Host {
         let mut tasks = self.tasks.clone();
         match request.uri().path().rsplit('/').next() {
             Some("GetWorkerInfo") => {
-                self.engine.catalog.refresh().await;
+                let engine = self.engine.clone();
+                let refreshing = tokio::spawn(async move { engine.catalog.refresh().await });
+                let _ = tokio::time::timeout(REFRESH_PATIENCE, refreshing).await;
                 tasks = tasks.with_version(Greeting::of(&self.engine, self.instance));
             }
             // The coordinator keeps this request open until the statement has ended, or it has itself.

@@ -83,6 +83,27 @@ async fn every_kind_of_join_and_aggregation() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn wide_rows_pass_through_shuffles_that_have_no_memory_to_wait_in() {
+    let fixture = Fixture::new().await;
+    fixture
+        .run_on_all(&format!(
+            "CREATE TABLE t (id integer PRIMARY KEY, k integer); {}",
+            fill("t", "n, n % 7", 6000)
+        ))
+        .await;
+    let cluster = Cluster::on(&fixture);
+    let sql = "SELECT count(*), sum(length(r.wide || s.wide))
+        FROM (SELECT id, max(repeat(CAST(k AS text), 4000)) AS wide FROM pg.t GROUP BY id) r
+        JOIN (SELECT id, max(repeat(CAST(k AS text), 1000)) AS wide FROM lite.t GROUP BY id) s ON r.id = 6001 - s.id";
+    for limit in ["memory_limit = '4MB'", "memory_limit = 'unlimited'"] {
+        let settings = ["use_workers = always", "pushdown = off", "partitions = 6", limit];
+        let mut session = cluster.session(&fixture).await.with(&settings).await;
+        assert_has(&session.explain(sql).await, &["Gather", "Shuffle"]);
+        assert_eq!(session.rows(sql).await, [["6000", "30000000"]]);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn only_a_whole_sum_overflows_and_errors_are_those_of_one_process() {
     let fixture = Fixture::new().await;
     let values = "n, CASE WHEN n <= 500 THEN 9000000000000000000 ELSE -9000000000000000000 END";
