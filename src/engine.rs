@@ -58,14 +58,14 @@ impl Engine {
     }
 
     /// Attaches your own [`Adapter`] as `name`, in place of any source of that name. Neither it nor its
-    /// statistics are saved in the catalog file.
+    /// statistics are saved in the catalog.
     pub async fn attach_adapter(&self, name: &str, adapter: Arc<dyn Adapter>) -> Result<()> {
         check_name(name)?;
         self.connect(name, adapter, None, true).await
     }
 
     /// Lets all sessions call `function` as `name`, in place of any that was registered under that name.
-    /// It is not saved in the catalog file.
+    /// It is not saved in the catalog.
     ///
     /// The name of a built-in function, or of one made by `CREATE FUNCTION`, is refused.
     pub fn register_function(&self, name: &str, function: ScalarFunction) -> Result<()> {

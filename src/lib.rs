@@ -25,6 +25,7 @@
 //!
 //! [`QueryResult::rows`] gives rows as your own types, [`mod@format`] writes them as files, and [`blocking`] is
 //! for programs that are not async. To read another kind of database, implement [`adapter::Adapter`].
+//! With the feature `cluster`, the module of that name shares large joins among workers.
 
 #![deny(missing_docs)]
 

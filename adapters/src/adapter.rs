@@ -90,6 +90,12 @@ pub trait Adapter: Send + Sync + 'static {
         Ok(None)
     }
 
+    /// Ends the sessions whose readers were given [this label](Reader::set_label), in a process that is gone.
+    async fn stop_labelled(&self, label: u64) -> SourceResult<()> {
+        let _ = label;
+        Ok(())
+    }
+
     /// Stops running work and closes the pooled connections.
     async fn close(&self) {}
 }
@@ -119,6 +125,11 @@ pub trait Reader: Send {
     async fn join_snapshot(&mut self, snapshot: &SharedSnapshot, tables: &[Arc<Table>]) -> SourceResult<()> {
         let _ = (snapshot, tables);
         Err(cannot_share_snapshots())
+    }
+
+    /// Marks the later reads, so that another process can [stop them](Adapter::stop_labelled) should this one die.
+    fn set_label(&mut self, label: u64) {
+        let _ = label;
     }
 }
 

@@ -7,8 +7,8 @@ use tokio::sync::watch;
 use tokio::time::timeout;
 
 use crate::cap::Slot;
+use crate::outlet::CANCEL_WAIT;
 use crate::pool::Connection;
-use crate::reader::CANCEL_WAIT;
 
 const HELD: &str = "a lease has its connection until it ends";
 

@@ -20,6 +20,7 @@ mod expr;
 mod lease;
 mod liveness;
 mod mysql;
+mod outlet;
 mod pool;
 mod postgres;
 mod query;

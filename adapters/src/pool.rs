@@ -17,7 +17,7 @@ use crate::adapter::cannot_share_snapshots;
 use crate::cap::{Cap, Slot};
 use crate::lease::Lease;
 use crate::liveness::{Liveness, Progress};
-use crate::reader::Outlet;
+use crate::outlet::Outlet;
 use crate::sql::Plan;
 use crate::url::PoolOptions;
 use crate::{SharedSnapshot, SourceError, SourceErrorKind, SourceResult, Table, Traffic};

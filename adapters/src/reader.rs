@@ -4,149 +4,31 @@
 //! It serves one request at a time, so a read never starts before the last one's cancel has landed.
 
 use std::ops::RangeInclusive;
-use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use arrow::record_batch::RecordBatch;
 use async_trait::async_trait;
 use futures::StreamExt;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use crate::batch::Batcher;
 use crate::lease::Lease;
-use crate::pool::{Connection, Pool, Returning, SnapshotCheck, connection_lost, is_broken};
+use crate::outlet::{Delivery, Outlet, is_closing};
+use crate::pool::{Connection, Pool, Returning, is_broken};
 use crate::sql::Plan;
 use crate::{
     BatchStream, Reader, SharedSnapshot, SourceError, SourceErrorKind, SourceQuery, SourceResult, Table,
     Traffic,
 };
 
-/// How long an abandoned statement may run on. A small one ends by itself, and needs no cancel.
-const CANCEL_GRACE: Duration = Duration::from_millis(5);
-/// A cancel that arrives before its statement has started is lost, so it is sent again. The waits
-/// double, since what the source had already sent must be read first.
-const CANCEL_INTERVAL: Duration = Duration::from_millis(250);
-const CANCEL_ATTEMPTS: u32 = 7;
-pub(crate) const CANCEL_WAIT: Duration = Duration::from_secs(10);
 /// How long a snapshot that nobody needs may take to get through the rows that were already on their way.
 /// After that, hanging up ends its transaction sooner.
 pub(crate) const DRAIN_WAIT: Duration = Duration::from_millis(400);
 const ROLLBACK_WAIT: Duration = Duration::from_secs(10);
 
-/// A batch, or `None` after the last. A channel that closes without it has been cut short.
-type Delivery = SourceResult<Option<RecordBatch>>;
 type Ranges = Option<Vec<RangeInclusive<i128>>>;
 type Planner<C> = fn(&<C as Connection>::Config, &SourceQuery) -> Option<Plan>;
-
-/// Where a connection puts the batches of one read.
-#[derive(Clone)]
-pub(crate) struct Outlet {
-    deliveries: mpsc::Sender<Delivery>,
-    closing: watch::Receiver<()>,
-    used: Arc<AtomicBool>,
-    failed: watch::Sender<bool>,
-    check: Option<SnapshotCheck>,
-}
-
-impl Outlet {
-    fn new(deliveries: mpsc::Sender<Delivery>, closing: watch::Receiver<()>) -> Self {
-        Self { deliveries, closing, used: Arc::default(), failed: watch::Sender::new(false), check: None }
-    }
-
-    fn check_snapshot(&self) -> SourceResult<()> {
-        self.check.as_ref().map_or(Ok(()), |check| check())
-    }
-
-    /// The bytes received so far, or `None` while the consumer is the one who holds things up.
-    fn progress(&self, traffic: &Traffic) -> Option<u64> {
-        (self.deliveries.capacity() > 0).then(|| traffic.received())
-    }
-
-    /// Resolves once nobody wants more rows.
-    pub async fn abandoned(&self) {
-        let (mut closing, mut failed) = (self.closing.clone(), self.failed.subscribe());
-        tokio::select! {
-            _ = failed.wait_for(|failed| *failed) => {}
-            () = self.deliveries.closed() => {}
-            _ = closing.changed() => {}
-        }
-    }
-
-    pub fn is_abandoned(&self) -> bool {
-        self.deliveries.is_closed() || *self.failed.borrow() || is_closing(&self.closing)
-    }
-
-    pub fn is_closing(&self) -> bool {
-        is_closing(&self.closing)
-    }
-
-    /// Hands over the collected rows, waiting until the consumer has room or has gone.
-    pub async fn flush(&self, batcher: &mut Batcher) -> SourceResult<()> {
-        let Some(batch) = batcher.take()? else { return Ok(()) };
-        self.send(batch).await
-    }
-
-    pub async fn send(&self, batch: RecordBatch) -> SourceResult<()> {
-        self.check_snapshot()?;
-        self.used.store(true, Ordering::Relaxed);
-        self.deliver(Ok(Some(batch))).await;
-        Ok(())
-    }
-
-    /// Ends the read with an error of our own, while the source may still be sending.
-    pub async fn fail(&self, error: SourceError) {
-        self.used.store(true, Ordering::Relaxed);
-        self.deliver(Err(error)).await;
-        self.failed.send_replace(true);
-    }
-
-    /// Drives `work`, which must run to its end to leave the connection usable. If the read is abandoned
-    /// and the work does not end by itself soon, `cancel` tells the source to fail it. A cancel is always
-    /// waited for, so that it cannot strike a later statement.
-    pub async fn supervise<F: Future<Output = ()>>(
-        &self,
-        work: impl Future<Output = SourceResult<()>>,
-        cancel: impl Fn() -> F,
-    ) -> SourceResult<()> {
-        let mut work = pin!(work);
-        tokio::select! {
-            biased;
-            // First, because busy work uses up the task's budget and this would then never be ready.
-            () = self.abandoned() => {}
-            result = &mut work => return result,
-        }
-        if let Ok(result) = timeout(CANCEL_GRACE, &mut work).await {
-            return result;
-        }
-        for attempt in 0..CANCEL_ATTEMPTS {
-            // Not reading meanwhile holds the source back, and leaves this thread to the cancel.
-            if timeout(CANCEL_WAIT, cancel()).await.is_err() {
-                break;
-            }
-            match timeout(CANCEL_INTERVAL * 2u32.pow(attempt), &mut work).await {
-                Ok(result) => return result,
-                Err(_) if is_closing(&self.closing) => break,
-                Err(_) => {}
-            }
-        }
-        Err(connection_lost("the source did not answer a request to cancel"))
-    }
-
-    async fn deliver(&self, delivery: Delivery) {
-        // After an abandoned read, the end must not pass for that of a whole result.
-        if !self.is_abandoned() {
-            tokio::select! {
-                biased;
-                _ = self.deliveries.send(delivery) => {}
-                () = self.abandoned() => {}
-            }
-        }
-    }
-}
 
 enum Request<C: Connection> {
     Read(Arc<Plan>, mpsc::Sender<Delivery>),
@@ -184,6 +66,8 @@ impl<C: Connection> Drop for Handle<C> {
 struct PooledReader<C: Connection> {
     handle: Arc<Handle<C>>,
     planner: Planner<C>,
+    /// Leads each statement.
+    comment: String,
 }
 
 pub(crate) async fn start<C: Connection>(
@@ -196,7 +80,7 @@ pub(crate) async fn start<C: Connection>(
     let ((requests, inbox), released) = (mpsc::unbounded_channel(), CancellationToken::new());
     let handle = Arc::new(Handle { pool: pool.clone(), requests, _held: released.clone().drop_guard() });
     tokio::spawn(Task { pool: pool.clone(), connection, lost: None, traffic, closing, released }.run(inbox));
-    Ok(Box::new(PooledReader { handle, planner }))
+    Ok(Box::new(PooledReader { handle, planner, comment: String::new() }))
 }
 
 /// The tables whose descriptions a snapshot has yet to compare with their definitions.
@@ -211,8 +95,9 @@ pub(crate) fn unchecked(tables: &[Arc<Table>], checked: &[Arc<Table>]) -> Vec<Ar
     unchecked
 }
 
-fn is_closing(closing: &watch::Receiver<()>) -> bool {
-    closing.has_changed().unwrap_or(true)
+/// How a labelled statement shows in a server's list of sessions.
+pub(crate) fn label_comment(label: u64) -> String {
+    format!("/* ladle {label:016x} */ ")
 }
 
 fn closed() -> SourceError {
@@ -224,7 +109,8 @@ impl<C: Connection> Reader for PooledReader<C> {
     async fn read(&mut self, query: &SourceQuery) -> SourceResult<BatchStream> {
         let unsupported =
             || SourceError::new(SourceErrorKind::Unsupported, "it cannot run this query exactly");
-        let plan = (self.planner)(&self.handle.pool.config, query).ok_or_else(unsupported)?;
+        let mut plan = (self.planner)(&self.handle.pool.config, query).ok_or_else(unsupported)?;
+        plan.statements.iter_mut().for_each(|statement| statement.insert_str(0, &self.comment));
         let (sender, mut deliveries) = mpsc::channel(2);
         self.handle.requests.send(Request::Read(Arc::new(plan), sender)).map_err(|_| closed())?;
         // Waiting for the first answer means that the snapshot exists once this returns.
@@ -250,6 +136,10 @@ impl<C: Connection> Reader for PooledReader<C> {
 
     async fn join_snapshot(&mut self, snapshot: &SharedSnapshot, tables: &[Arc<Table>]) -> SourceResult<()> {
         self.ask(Question::Join(snapshot.clone(), tables.to_vec())).await.map(drop)
+    }
+
+    fn set_label(&mut self, label: u64) {
+        self.comment = label_comment(label);
     }
 }
 
@@ -317,12 +207,12 @@ impl<C: Connection> Task<C> {
             if outlet.is_abandoned() {
                 return Ok(());
             }
-            let outlet = &Outlet { check: self.connection.snapshot_check(), ..outlet.clone() };
+            let outlet = &outlet.checked_by(self.connection.snapshot_check());
             let work = self.connection.read(plan, outlet, &self.traffic, &self.pool);
             let watched = self.pool.unless_stalled(work, || outlet.progress(&self.traffic)).await;
             let result = watched.inspect_err(|stall| self.give_up(stall))?;
             let result = outlet.check_snapshot().and(result);
-            self.connection.was_idle &= !outlet.used.load(Ordering::Relaxed);
+            self.connection.was_idle &= !outlet.is_used();
             if !self.should_retry(result.as_ref().err().cloned()).await {
                 return result;
             }

@@ -18,6 +18,9 @@ pub(super) fn parse(address: &str, prefers_tls: bool) -> Result<Url> {
     // A source's URL in the wrong place would show its password.
     let shown = if rest.contains(['@', '?']) { String::new() } else { format!(" '{address}'") };
     let invalid = || Error::invalid(format!("the worker's address{shown} is not HOST:PORT"));
+    // As for `--listen`. A URL would take the number for an IP address.
+    let is_port = !rest.is_empty() && rest.bytes().all(|byte| byte.is_ascii_digit());
+    let rest = if is_port { format!("127.0.0.1:{rest}") } else { rest.to_owned() };
     // Under a scheme of its own, port 80 is not taken for no port.
     let parts = Url::parse(&format!("worker://{}", rest.trim_end_matches('/'))).map_err(|_| invalid())?;
     let host = parts
@@ -67,12 +70,16 @@ mod tests {
             parse(address, prefers_tls).map(String::from).map_err(|error| error.to_string())
         };
         assert_eq!(url("127.0.0.1:7001", false).unwrap(), "http://127.0.0.1:7001/");
+        assert_eq!(url("7001", false).unwrap(), "http://127.0.0.1:7001/");
+        assert_eq!(url("https://7001", false).unwrap(), "https://127.0.0.1:7001/");
         assert_eq!(url(" [::1]:7001", false).unwrap(), "http://[::1]:7001/");
         assert_eq!(url("localhost", true).unwrap(), "https://localhost:7433/");
         assert_eq!(url("w1.example:80", false).unwrap(), "https://w1.example:80/");
         assert!(url("http://w1.example:7001", false).unwrap_err().contains("needs TLS"));
         assert!(url("http://localhost.example:7001", false).unwrap_err().contains("needs TLS"));
-        for wrong in ["", "w1:port", "w1:70000", "w1/path", "ftp://w1", "postgres://ann:hunter2@db/crm"] {
+        for wrong in
+            ["", "w1:port", "w1:70000", "70000", "w1/path", "ftp://w1", "postgres://ann:hunter2@db/crm"]
+        {
             let error = url(wrong, false).unwrap_err();
             assert!(error.contains("is not HOST:PORT") && !error.contains("hunter2"), "{error}");
         }

@@ -12,17 +12,17 @@ use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion_distributed::{
     DistributedExt, RouteTasksEvent, RouteTasksEventResponse, SessionStateBuilderExt,
 };
-use futures::{StreamExt, TryStreamExt};
+use futures::StreamExt;
+use tonic::codegen::http::HeaderMap;
 
 use super::links::Links;
 use super::node::{Physical, StageCodec};
 use super::portable::Portable;
 use super::roster::Roster;
 use super::tally::{self, Tallies};
-use super::{Credentials, address, parcels, staging, visit};
+use super::{Credentials, address, orphans, parcels, staging, visit};
 use crate::error::{EngineResult, Error, Result};
 use crate::exec::{Batches, Cluster, Context};
-use crate::memory_limit::MemoryLimit;
 use crate::plan::{Crew, PlanRef, WorkerProfile};
 use crate::report::Report;
 
@@ -31,7 +31,7 @@ const BUFFERED_BYTES: usize = 8 << 20;
 
 pub(super) struct Coordinator {
     links: Links,
-    roster: Roster,
+    roster: Arc<Roster>,
 }
 
 impl Coordinator {
@@ -43,11 +43,11 @@ impl Coordinator {
         let links = Links::new(credentials);
         let roster = Roster::new(links.clone(), urls.collect::<Result<_>>()?);
         roster.call().await?;
-        Ok(Self { links, roster })
+        Ok(Self { links, roster: Arc::new(roster) })
     }
 
     /// A session of DataFusion's in which any query has `stages` as its plan.
-    fn session(&self, stages: Physical, crew: &Crew, memory_limit: MemoryLimit) -> Result<SessionState> {
+    fn session(&self, stages: Physical, crew: &Crew, visit: HeaderMap) -> Result<SessionState> {
         let urls = (0..crew.tasks).map(|task| self.roster.url_of(&crew.addresses[crew.worker_of(task)]));
         let urls: Vec<_> = urls.collect::<Result<_>>()?;
         let builder = SessionStateBuilder::new()
@@ -59,7 +59,7 @@ impl Coordinator {
             .with_distributed_route_tasks_handler(move |_: RouteTasksEvent<'_>| {
                 Some(Ok(RouteTasksEventResponse::new(urls.clone())))
             })
-            .with_distributed_passthrough_headers(visit::headers(memory_limit))
+            .with_distributed_passthrough_headers(visit)
             .and_then(|builder| builder.with_distributed_compression(None))
             .and_then(|builder| {
                 builder.with_distributed_worker_connection_buffer_budget_bytes(BUFFERED_BYTES)
@@ -83,26 +83,34 @@ impl Cluster for Coordinator {
 
     async fn run(&self, gather: &PlanRef, crew: &Crew, cx: &Context) -> Result<Batches> {
         let stages = staging::stages(gather, crew, cx).await?;
-        let session = self.session(stages, crew, cx.statement.settings.memory_limit)?;
+        let visit = rand::random();
+        let session =
+            self.session(stages, crew, visit::headers(visit, cx.statement.settings.memory_limit))?;
         let plan =
             session.query_planner().create_physical_plan(&LogicalPlan::default(), &session).await.lift()?;
         let (tallies, rows) = (Tallies::default(), cx.columns.schema(&gather.columns));
-        let sources = gather.sources();
-        let mut batches = parcels::unpack((plan, 0, session.task_ctx()), crew.clone(), rows, tallies.clone())
-            .inspect_err(move |error| {
-                // The statement is planned again, with the tables as a worker has found them.
-                sources
-                    .iter()
-                    .filter(|_| error.is_from_stale_description())
-                    .for_each(|source| source.drop_descriptions());
-            });
-        let (gather, crew, report) = (gather.clone(), crew.clone(), cx.statement.report.clone());
+        let mut batches = parcels::unpack((plan, 0, session.task_ctx()), crew.clone(), rows, tallies.clone());
+        let (gather, crew, report, roster) =
+            (gather.clone(), crew.clone(), cx.statement.report.clone(), self.roster.clone());
         let counted = try_fn_stream(|out| async move {
-            while let Some(batch) = batches.try_next().await? {
-                out.emit(batch).await;
+            let error = loop {
+                match batches.next().await {
+                    Some(Ok(batch)) => out.emit(batch).await,
+                    Some(Err(error)) => break error,
+                    None => {
+                        tally::record(&tallies.take(), &gather, &crew, &report);
+                        return Ok(());
+                    }
+                }
+            };
+            drop(batches);
+            let sources = gather.sources();
+            if error.is_from_stale_description() {
+                // The statement is planned again, with the tables as a worker has found them.
+                sources.iter().for_each(|source| source.drop_descriptions());
             }
-            tally::record(&tallies.take(), &gather, &crew, &report);
-            Ok(())
+            orphans::stop(&error, visit, &crew, &sources, &roster).await;
+            Err(error)
         });
         Ok(counted.boxed())
     }

@@ -5,11 +5,13 @@ use std::fmt::Display;
 
 use datafusion::error::DataFusionError;
 use tonic::{Code, Status};
+use url::Url;
 
 use super::credentials::SECRET_VARIABLE;
 use crate::error::{Error, ErrorKind};
 
 const MARK: &str = "ladle error ";
+const HUNG_UP: &str = "it hung up, or stopped answering";
 const KINDS: [ErrorKind; 7] = [
     ErrorKind::Internal,
     ErrorKind::Invalid,
@@ -50,6 +52,36 @@ pub(super) fn unavailable(worker: &str, cause: impl Display) -> Error {
     Error::new(ErrorKind::Unavailable, format!("worker {worker} is unavailable: {cause}"))
 }
 
+pub(super) fn stopped(worker: &str) -> Error {
+    unavailable(worker, "it stopped before its part was done")
+}
+
+pub(super) fn is_loss_of(worker: &str, error: &Error) -> bool {
+    error.to_string().starts_with(&unavailable(worker, "").to_string())
+}
+
+/// A worker that serves TLS hangs up on a caller without it.
+pub(super) fn of_greeting(url: &Url, error: Error) -> Error {
+    if url.scheme() == "https" || !error.to_string().ends_with(HUNG_UP) {
+        return error;
+    }
+    Error::new(error.kind(), format!("{error}; if it serves TLS, write https:// before its address"))
+}
+
+/// The words of HTTP/2 and TLS tell a user little.
+fn plainly(cause: String) -> String {
+    let mentions = |phrases: &[&str]| phrases.iter().any(|phrase| cause.contains(phrase));
+    if mentions(&["broken pipe", "connection reset", "connection closed", "frame with invalid size"]) {
+        HUNG_UP.to_owned()
+    } else if mentions(&["InvalidContentType"]) {
+        "it does not serve TLS".to_owned()
+    } else if mentions(&["UnknownIssuer"]) {
+        format!("{cause}; the coordinator and each of the other workers must trust it, as with --cluster-ca")
+    } else {
+        cause
+    }
+}
+
 /// What went wrong in a call of `worker`, which may be passing on another's error.
 pub(super) fn of_call(worker: &str, error: DataFusionError) -> Error {
     if let Some(error) = ours(&error) {
@@ -64,8 +96,10 @@ pub(super) fn of_call(worker: &str, error: DataFusionError) -> Error {
                 format!("worker {worker} refused the secret; {SECRET_VARIABLE} must be the same everywhere");
             Error::new(ErrorKind::Authentication, message)
         }
-        Some(status) if status.source().is_none() => unavailable(worker, status.message()),
-        _ => unavailable(worker, root_cause(inner.as_ref())),
+        Some(status) if status.source().is_none() => {
+            unavailable(worker, plainly(status.message().to_owned()))
+        }
+        _ => unavailable(worker, plainly(root_cause(inner.as_ref()))),
     }
 }
 

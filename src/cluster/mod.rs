@@ -22,6 +22,7 @@ mod credentials;
 mod faults;
 mod links;
 mod node;
+mod orphans;
 mod parcels;
 mod portable;
 mod ranges;
@@ -45,7 +46,7 @@ use coordinator::Coordinator;
 
 impl Engine {
     /// Has all sessions give their large joins and aggregations to the workers at these addresses, in place of
-    /// any given before. An address is `HOST:PORT`, and is reached over TLS unless it is loopback.
+    /// any given before. An address is `HOST:PORT` or a port on 127.0.0.1, and is reached over TLS unless it is loopback.
     ///
     /// It fails if a worker refuses the secret or runs another version. One that does not answer is left out of
     /// each statement until it does.

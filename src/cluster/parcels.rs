@@ -166,10 +166,7 @@ pub(super) fn unpack(
                 .await;
         }
         match closed.iter().position(|is_closed| !is_closed) {
-            Some(task) => Err(faults::unavailable(
-                &crew.addresses[crew.worker_of(task)],
-                "it stopped before its part was done",
-            )),
+            Some(task) => Err(faults::stopped(&crew.addresses[crew.worker_of(task)])),
             None => Ok(()),
         }
     });

@@ -1,21 +1,21 @@
 //! Cuts a scan into ranges of a key, with about as many rows in each.
 
-use ladle_adapters::{CompareOp, Expr as SourceExpr, Support};
+use ladle_adapters::{CompareOp, Expr as SourceExpr, SortKey, SourceQuery, Support};
 
 use super::stage::Portion;
-use crate::error::{Error, Result};
+use crate::error::{Error, ErrorKind, Result};
+use crate::exec::Statement;
 use crate::plan::{Scan, values};
-use crate::report::Report;
 use crate::statistics::{self, Wanted};
 
 /// The first range has no lower end and the last no upper one, so a stale histogram loses no row.
-pub(super) async fn portions(scan: &Scan, report: &Report) -> Result<Vec<Portion>> {
+pub(super) async fn portions(scan: &Scan, statement: &Statement) -> Result<Vec<Portion>> {
     let readers = scan.readers.as_ref().ok_or_else(|| Error::internal("a scan was given to no worker"))?;
     let whole = vec![Portion { worker: readers.workers[0], filters: Vec::new() }];
     let Some(key @ &SourceExpr::Column { table, column }) = readers.key.as_ref() else { return Ok(whole) };
     let (wanted, traffic) = (
         Wanted { histograms: vec![column], sample: Vec::new() },
-        report.meter(&scan.source.name).traffic.clone(),
+        statement.report.meter(&scan.source.name).traffic.clone(),
     );
     let known = statistics::load(&scan.source, &scan.query.tables[table], &wanted, &traffic).await?;
 
@@ -36,7 +36,32 @@ pub(super) async fn portions(scan: &Scan, report: &Report) -> Result<Vec<Portion
         Portion { worker, filters: bounds.into_iter().flatten().collect() }
     });
     let portions: Vec<_> = portions.collect();
-    Ok(if portions.iter().all(|portion| is_exact(scan, portion)) { portions } else { whole })
+    let can_split = portions.iter().all(|portion| is_exact(scan, portion))
+        && is_readable(scan, table, column, statement).await?;
+    Ok(if can_split { portions } else { whole })
+}
+
+/// A comparison fails on a value that cannot be read, such as NaN, though the query may not use the key at all. Those
+/// values are at the ends of its index.
+async fn is_readable(scan: &Scan, table: usize, column: usize, statement: &Statement) -> Result<bool> {
+    let table = &scan.query.tables[table];
+    if table.columns[column].data_type.is_integer() && !table.columns[column].loosely_typed {
+        return Ok(true);
+    }
+    let key = SourceExpr::Column { table: 0, column };
+    for descending in [false, true] {
+        let mut end = SourceQuery::scan(table.clone());
+        (end.outputs, end.limit) = (vec![key.clone().into()], Some(1));
+        end.order_by = vec![SortKey::new(key.clone(), descending, false)];
+        if !scan.accepts(&end) {
+            return Ok(false);
+        }
+        match statement.snapshot(&scan.source).read_all(&end).await {
+            Err(error) if error.kind() == ErrorKind::Data => return Ok(false),
+            outcome => outcome?,
+        };
+    }
+    Ok(true)
 }
 
 fn is_exact(scan: &Scan, portion: &Portion) -> bool {

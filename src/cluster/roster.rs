@@ -92,6 +92,13 @@ impl Roster {
         Ok((present, absent))
     }
 
+    pub async fn answers(&self, name: &str) -> bool {
+        match self.members.iter().find(|member| address::name(&member.url) == name) {
+            Some(member) => self.greet(member).await.is_ok(),
+            None => false,
+        }
+    }
+
     async fn greet(&self, Member { url, silent_since }: &Member) -> Result<Greeting> {
         let (name, mut link) = (address::name(url), self.links.to(url)?);
         let silent_since = || silent_since.lock().unwrap_or_else(PoisonError::into_inner);
@@ -110,7 +117,8 @@ impl Roster {
             *silent_since() = Some(Instant::now());
             return Err(silent());
         };
-        match serde_json::from_str::<Greeting>(&answer.map_err(faults::from_wire)?.version) {
+        let answer = answer.map_err(|error| faults::of_greeting(url, faults::from_wire(error)))?;
+        match serde_json::from_str::<Greeting>(&answer.version) {
             Ok(greeting) if greeting.build == build() => Ok(greeting),
             other => {
                 let theirs = other.map_or_else(

@@ -19,7 +19,7 @@ pub(super) async fn stages(gather: &Plan, crew: &Crew, cx: &Context) -> Result<P
     let mut portions = HashMap::new();
     for (number, plan) in nodes.iter().enumerate() {
         if let Some(scan) = plan.as_scan() {
-            portions.insert(number, ranges::portions(scan, &cx.statement.report).await?);
+            portions.insert(number, ranges::portions(scan, &cx.statement).await?);
         }
     }
     let job = Arc::new(Job {

@@ -9,7 +9,6 @@ use datafusion_distributed::DistributedTaskContext;
 use futures::future::try_join_all;
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::sync::mpsc;
-use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::faults;
@@ -18,7 +17,7 @@ use super::parcels::{self, Packer};
 use super::stage::{Inflow, SharedScan, Stage, Step};
 use super::tally::{Tallies, Tally};
 use super::visit::{Desk, Visit};
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, Result};
 use crate::exec::{self, Batches, Feed, Request, Router, select, send_all};
 use crate::plan::{Node, Plan, PlanRef, Scan};
 
@@ -39,7 +38,7 @@ pub(super) fn start(stage: &Stage, children: &[Physical], context: &Arc<TaskCont
     for partition in 0..crew.partitions_per_task {
         let feeds = stage.feeds.iter().zip(&mut scans).map(|(inflow, shared)| match inflow {
             Inflow::Scan(scan) => {
-                shared.get_or_insert_with(|| Feed::new(read(scan, task, &desk, &visit.ended), false)).clone()
+                shared.get_or_insert_with(|| Feed::new(read(scan, task, &desk), false)).clone()
             }
             Inflow::Shuffle { child, columns } => {
                 let input = (children[*child].clone(), partition, context.clone());
@@ -67,9 +66,9 @@ pub(super) fn start(stage: &Stage, children: &[Physical], context: &Arc<TaskCont
             tallies.add([Tally::new(task, partition, &steps, &report)]);
             Ok(())
         });
-        partitions.push(in_a_task(parcels.boxed(), &visit.ended));
+        partitions.push(in_a_task(parcels.boxed(), &desk));
     }
-    let address = crew.addresses[worker].clone();
+    let address = desk.address.clone();
     let parcels = packer.dispatch(stream::select_all(partitions).boxed(), task, tallies);
     Ok(parcels.map_err(move |error| faults::at_worker(&address, error)).boxed())
 }
@@ -83,13 +82,13 @@ fn plan_of(step: &Step, steps: &mut Vec<(usize, PlanRef)>) -> Result<PlanRef> {
 }
 
 /// This task's portion of a scan. It starts when it is first pulled.
-fn read(scan: &SharedScan, task: usize, desk: &Arc<Desk>, ended: &CancellationToken) -> Batches {
+fn read(scan: &SharedScan, task: usize, desk: &Arc<Desk>) -> Batches {
     let Some(portion) = scan.portions.iter().find(|portion| portion.worker == task) else {
         return stream::empty().boxed();
     };
     let (mut query, name, columns) = (scan.query.clone(), scan.source.clone(), scan.columns.clone());
     query.filters.extend(portion.filters.iter().cloned());
-    let (own_desk, ended) = (desk.clone(), ended.clone());
+    let own_desk = desk.clone();
     let open = async move {
         let scan = Scan::of(own_desk.source(&name).await?, query, columns.clone());
         let plan = Plan::to_run(Node::Scan(Box::new(scan)), Vec::new(), columns);
@@ -98,15 +97,17 @@ fn read(scan: &SharedScan, task: usize, desk: &Arc<Desk>, ended: &CancellationTo
     let batches =
         exec::admitted(desk.cx.statement.clone(), desk.sources(), stream::once(open).try_flatten().boxed());
     // A partition that stopped pulling halfway through a batch would otherwise keep the source's reader locked.
-    stream::once(async move { in_a_task(batches, &ended) }).flatten().boxed()
+    let desk = desk.clone();
+    stream::once(async move { in_a_task(batches, &desk) }).flatten().boxed()
 }
 
 /// The same batches, from a task that starts now and drops them when the visit ends, whoever still has this stream.
-fn in_a_task(batches: Batches, ended: &CancellationToken) -> Batches {
+fn in_a_task(batches: Batches, desk: &Desk) -> Batches {
     let (sender, mut receiver) = mpsc::channel::<RecordBatch>(1);
     let sending = AbortOnDropHandle::new(tokio::spawn(
-        ended.clone().run_until_cancelled_owned(send_all(batches, sender)),
+        desk.ended.clone().run_until_cancelled_owned(send_all(batches, sender)),
     ));
+    let stopped = faults::stopped(&desk.address);
     let received = try_fn_stream(|out| async move {
         while let Some(batch) = receiver.recv().await {
             out.emit(batch).await;
@@ -114,7 +115,7 @@ fn in_a_task(batches: Batches, ended: &CancellationToken) -> Batches {
         match sending.await {
             Ok(Some(outcome)) => outcome,
             Err(error) if error.is_panic() => Err(Error::internal(error)),
-            _ => Err(Error::new(ErrorKind::Unavailable, "it stopped before its part was done")),
+            _ => Err(stopped),
         }
     });
     received.boxed()

@@ -12,6 +12,7 @@ use tokio_util::sync::CancellationToken;
 use tonic::codegen::http::HeaderMap;
 
 use super::stage::{Job, JobSource, room};
+use super::{faults, orphans};
 use crate::bind::session_state;
 use crate::catalog::Source;
 use crate::engine::Engine;
@@ -27,10 +28,9 @@ const MEMORY_HEADER: &str = "ladle-memory-limit";
 /// Rows that wait for another worker take at most this part of the memory limit besides, and then go to disk.
 const SHUFFLE_PART_OF_LIMIT: usize = 4;
 
-/// For the calls of a new visit.
-pub(super) fn headers(memory_limit: MemoryLimit) -> HeaderMap {
+pub(super) fn headers(visit: u64, memory_limit: MemoryLimit) -> HeaderMap {
     let mut headers = HeaderMap::new();
-    headers.insert(VISIT_HEADER, rand::random::<u64>().into());
+    headers.insert(VISIT_HEADER, visit.into());
     if memory_limit != MemoryLimit::default() {
         headers.insert(MEMORY_HEADER, memory_limit.bytes().into());
     }
@@ -39,7 +39,7 @@ pub(super) fn headers(memory_limit: MemoryLimit) -> HeaderMap {
 
 pub(super) struct Visits {
     engine: Engine,
-    by_id: Mutex<HashMap<Vec<u8>, Weak<Visit>>>,
+    by_id: Mutex<HashMap<u64, Weak<Visit>>>,
     /// Ends them all.
     closing: CancellationToken,
 }
@@ -50,9 +50,10 @@ impl Visits {
     }
 
     pub fn of(&self, headers: &HeaderMap) -> DfResult<Arc<Visit>> {
-        let id = headers.get(VISIT_HEADER).ok_or_else(|| exec_datafusion_err!("the caller is not Ladle"))?;
+        let id = headers.get(VISIT_HEADER).and_then(|id| id.to_str().ok()?.parse().ok());
+        let id = id.ok_or_else(|| exec_datafusion_err!("the caller is not Ladle"))?;
         let mut by_id = lock(&self.by_id);
-        if let Some(visit) = by_id.get(id.as_bytes()).and_then(Weak::upgrade) {
+        if let Some(visit) = by_id.get(&id).and_then(Weak::upgrade) {
             return Ok(visit);
         }
         let memory_limit =
@@ -63,19 +64,20 @@ impl Visits {
             .with_max_temp_directory_size(u64::MAX)
             .build_arc()?;
         let (engine, ended) = (self.engine.clone(), self.closing.child_token());
-        let visit = Arc::new(Visit { engine, memory_limit, shuffles, ended, desk: Mutex::default() });
+        let visit = Arc::new(Visit { id, engine, memory_limit, shuffles, ended, desk: Mutex::default() });
         by_id.retain(|_, other| other.strong_count() > 0);
-        by_id.insert(id.as_bytes().to_vec(), Arc::downgrade(&visit));
+        by_id.insert(id, Arc::downgrade(&visit));
         Ok(visit)
     }
 }
 
 pub(super) struct Visit {
+    id: u64,
     engine: Engine,
     memory_limit: MemoryLimit,
     /// The memory and the files of its shuffles.
     pub shuffles: Arc<RuntimeEnv>,
-    pub ended: CancellationToken,
+    ended: CancellationToken,
     desk: Mutex<Option<Arc<Desk>>>,
 }
 
@@ -93,6 +95,9 @@ impl Drop for Stay {
 /// What a visit holds while it lasts.
 pub(super) struct Desk {
     pub cx: Context,
+    /// This worker's, as the coordinator knows it.
+    pub address: String,
+    pub ended: CancellationToken,
     /// Those that this worker reads, each with its name in the job.
     sources: Vec<(String, Arc<Source>)>,
     /// Shared, since a scan that is dropped must not leave a snapshot half joined for the others.
@@ -101,9 +106,9 @@ pub(super) struct Desk {
 
 impl Visit {
     pub fn desk(&self, job: &Job, worker: usize) -> Result<Arc<Desk>> {
-        let mut desk = lock(&self.desk);
+        let (mut desk, address) = (lock(&self.desk), job.crew.addresses[worker].clone());
         if self.ended.is_cancelled() {
-            return Err(Error::new(ErrorKind::Unavailable, "the statement has ended there"));
+            return Err(faults::stopped(&address));
         }
         if let Some(desk) = &*desk {
             return Ok(desk.clone());
@@ -114,7 +119,12 @@ impl Visit {
         let (mut sources, mut joins) = (Vec::new(), Vec::new());
         for read in job.sources.iter().filter(|read| read.readers.contains(&worker)) {
             let source = self.engine.catalog.source(&read.name)?;
-            joins.push(join(statement.clone(), source.clone(), read.clone()));
+            joins.push(join(
+                statement.clone(),
+                source.clone(),
+                read.clone(),
+                orphans::label(self.id, worker),
+            ));
             sources.push((read.name.clone(), source));
         }
         let joined = try_join_all(joins).map(|outcome| outcome.map(drop)).boxed().shared();
@@ -125,7 +135,7 @@ impl Visit {
             room: room(),
             cluster: None,
         };
-        Ok(desk.insert(Arc::new(Desk { cx, sources, joined })).clone())
+        Ok(desk.insert(Arc::new(Desk { cx, address, ended: self.ended.clone(), sources, joined })).clone())
     }
 }
 
@@ -144,11 +154,12 @@ impl Desk {
     }
 }
 
-async fn join(statement: Arc<Statement>, source: Arc<Source>, read: JobSource) -> Result<()> {
+async fn join(statement: Arc<Statement>, source: Arc<Source>, read: JobSource, label: u64) -> Result<()> {
     // An adapter learns from describing a table how best to read it.
     for table in &read.tables {
         source.describe(&table.name).await?;
     }
+    statement.snapshot(&source).set_label(label).await?;
     let Some(snapshot) = &read.snapshot else { return Ok(()) };
     statement.snapshot(&source).join(snapshot, &read.tables).await.map_err(|error| match error.kind() {
         ErrorKind::Source | ErrorKind::Invalid if !error.is_from_stale_description() => {

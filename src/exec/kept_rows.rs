@@ -17,9 +17,9 @@ use super::Batches;
 use super::batches::{BATCH_ROWS, gather, take, with_column};
 use super::footprint::compact;
 use super::memory::Reservation;
-use super::partition::scramble;
 use super::sample::{Random, generator};
 use super::sort::Sorter;
+use super::spill_parts::scramble;
 use crate::error::Result;
 
 pub(super) struct Kept {

@@ -1,4 +1,4 @@
-//! Runs a plan, one operator a file.
+//! Runs a plan. Each operator has a file or a directory, beside what they share.
 //!
 //! [`execute`] turns a node into a stream of Arrow batches. Nothing happens until the stream is
 //! pulled, only an input that is needed whole is read ahead, and dropping a stream drops all below it,
@@ -22,7 +22,6 @@ mod key_ship_join;
 mod memory;
 mod memory_pool;
 mod merge;
-mod partition;
 mod passed_rows;
 mod percent;
 mod proofs;
@@ -40,6 +39,7 @@ mod snapshot;
 mod sort;
 mod sort_stop;
 mod spill;
+mod spill_parts;
 mod spool;
 mod stop;
 mod union;

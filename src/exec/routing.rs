@@ -14,7 +14,7 @@ use datafusion::common::utils::normalize_float_zero;
 use super::Context;
 use super::batches::take;
 use super::context::Compiled;
-use super::partition::scramble;
+use super::spill_parts::scramble;
 use crate::error::{EngineResult, Result};
 use crate::plan::{ColumnId, Route, SplitTable};
 

@@ -93,6 +93,12 @@ impl Snapshot {
         joined.map_err(|error| self.source.error(error))
     }
 
+    #[cfg(feature = "cluster")]
+    pub async fn set_label(&self, label: u64) -> Result<()> {
+        let mut connection = self.connection.lock().await;
+        self.idle_reader(&mut connection).await.map(|reader| reader.set_label(label))
+    }
+
     async fn idle_reader<'a>(&self, connection: &'a mut Connection) -> Result<&'a mut Box<dyn Reader>> {
         if let Some(unfinished) = std::mem::take(&mut connection.last_read).upgrade() {
             let mut batches = unfinished.lock().await;

@@ -4,7 +4,7 @@
 
 use ladle_adapters::{Expr as SourceExpr, Index, SourceQuery, TableKind};
 
-use crate::plan::{Plan, Scan, indexes_led_by};
+use crate::plan::{Node, Plan, Scan, Streaming, exprs, indexes_led_by};
 use crate::settings::{OptimizeFor, Settings};
 
 pub(super) const ROUND_TRIP: f64 = 400.0;
@@ -89,5 +89,24 @@ pub(super) fn key_list(scan: &Scan, key: &[SourceExpr]) -> (f64, f64, f64) {
         (ROUND_TRIP, send_key + LOOKUP * tables, FETCH_ROW + move_row(scan))
     } else {
         (ROUND_TRIP + scan.work, send_key + GROUP_ROW, move_row(scan))
+    }
+}
+
+/// What reading its sources costs a plan, which shipped keys may make less than its scans would.
+pub(super) fn reading(plan: &Plan) -> f64 {
+    match &plan.node {
+        Node::Scan(scan) => full_scan(scan),
+        Node::Stop(stop) if stop.at_source => ROUND_TRIP + plan.rows() * MOVE_ROW,
+        Node::Join(join) if let Some(Streaming { shipping: Some(costs), .. }) = join.streaming() => {
+            let [left_keys, right_keys] = [0, 1].map(|input| {
+                let ids: Vec<_> =
+                    join.key_of(input).iter().flat_map(exprs::columns_of).map(|id| id.0).collect();
+                plan.inputs[input].estimate.distinct(&ids).max(1.0)
+            });
+            let fetched = plan.inputs[1].rows() * (left_keys / right_keys).min(1.0);
+            let shipping = costs.per_batch + left_keys * costs.per_key + fetched * costs.per_row;
+            reading(&plan.inputs[0]) + shipping.min(reading(&plan.inputs[1]))
+        }
+        _ => plan.inputs.iter().map(|input| reading(input)).sum(),
     }
 }

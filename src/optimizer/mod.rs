@@ -1,7 +1,7 @@
 //! Rewrites a plan so that sources do what they can and send as little as they must.
 //!
-//! One rule a file, applied in the order of [`RULES`]. Every rule keeps the answer. Statistics only
-//! decide between plans that are all right.
+//! Each rule has a file or a directory, and [`RULES`] has their order. Every rule keeps the answer. Statistics
+//! only decide between plans that are all right.
 
 mod aggregate_calls;
 mod choose_strategies;

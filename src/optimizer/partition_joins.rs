@@ -2,7 +2,7 @@
 
 use super::key_shipping::without_keys;
 use super::{Optimizer, cost};
-use crate::plan::{Join, JoinMethod, Node, Partitioned, Plan, PlanRef, Streaming, exprs};
+use crate::plan::{Join, JoinMethod, Node, Partitioned, Plan, PlanRef};
 use crate::settings::{JoinStrategy, Settings};
 
 /// The rows in and out of a join for which tasks and dealing pay.
@@ -42,10 +42,10 @@ fn visit(optimizer: &Optimizer, plan: &PlanRef, partitions: usize) -> PlanRef {
 fn pays(settings: &Settings, plan: &Plan, join: &Join) -> bool {
     let is_asked_for = settings.partitions.0.is_some();
     let allowed = if is_asked_for { MORE_COST.1 } else { MORE_COST.0 };
-    let with_all_rows = || plan.inputs.iter().map(|input| reading_cost(input)).sum::<f64>();
+    let with_all_rows = || plan.inputs.iter().map(|input| cost::reading(input)).sum::<f64>();
     can_hash(settings, plan, join)
         && (is_asked_for || load(plan) >= LEAST_LOAD)
-        && with_all_rows() <= allowed * reading_cost(plan)
+        && with_all_rows() <= allowed * cost::reading(plan)
 }
 
 fn load(plan: &Plan) -> f64 {
@@ -56,23 +56,4 @@ fn load(plan: &Plan) -> f64 {
 pub(super) fn can_hash(settings: &Settings, plan: &Plan, join: &Join) -> bool {
     let must_ship = || settings.join_strategy == JoinStrategy::KeyShipping || cost::is_priced(plan);
     !(matches!(join.method, JoinMethod::Ramj(_)) || join.is_paced() || join.ships_keys() && must_ship())
-}
-
-/// What reading its sources costs a plan, which shipped keys may make less than its scans would.
-pub(super) fn reading_cost(plan: &Plan) -> f64 {
-    match &plan.node {
-        Node::Scan(scan) => cost::full_scan(scan),
-        Node::Stop(stop) if stop.at_source => cost::ROUND_TRIP + plan.rows() * cost::MOVE_ROW,
-        Node::Join(join) if let Some(Streaming { shipping: Some(costs), .. }) = join.streaming() => {
-            let [left_keys, right_keys] = [0, 1].map(|input| {
-                let ids: Vec<_> =
-                    join.key_of(input).iter().flat_map(exprs::columns_of).map(|id| id.0).collect();
-                plan.inputs[input].estimate.distinct(&ids).max(1.0)
-            });
-            let fetched = plan.inputs[1].rows() * (left_keys / right_keys).min(1.0);
-            let shipping = costs.per_batch + left_keys * costs.per_key + fetched * costs.per_row;
-            reading_cost(&plan.inputs[0]) + shipping.min(reading_cost(&plan.inputs[1]))
-        }
-        _ => plan.inputs.iter().map(|input| reading_cost(input)).sum(),
-    }
 }

@@ -116,6 +116,17 @@ impl Adapter for MySqlAdapter {
         statistics::change_marker(self, table).await
     }
 
+    async fn stop_labelled(&self, label: u64) -> SourceResult<()> {
+        let sql = format!(
+            "SELECT id FROM information_schema.processlist WHERE locate('{}', info) > 0 AND id <> connection_id()",
+            reader::label_comment(label)
+        );
+        for id in self.ask_rows(sql).await?.iter().filter_map(|row| number::<u64>(row, 0)) {
+            self.ask(format!("KILL CONNECTION {id}")).await?;
+        }
+        Ok(())
+    }
+
     async fn close(&self) {
         self.pool.close().await;
     }

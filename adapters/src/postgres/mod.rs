@@ -109,6 +109,15 @@ impl Adapter for PostgresAdapter {
         statistics::change_marker(self, table).await
     }
 
+    async fn stop_labelled(&self, label: u64) -> SourceResult<()> {
+        let sql = format!(
+            "SELECT pg_terminate_backend(pid) FROM pg_stat_activity
+             WHERE strpos(query, '{}') > 0 AND state <> 'idle' AND pid <> pg_backend_pid()",
+            reader::label_comment(label)
+        );
+        self.ask(sql).await.map(drop)
+    }
+
     async fn close(&self) {
         self.pool.close().await;
     }

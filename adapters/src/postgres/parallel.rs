@@ -9,9 +9,9 @@ use super::connection::{Export, PostgresConnection};
 use super::layout::Blocks;
 use super::rows;
 use crate::batch::Batcher;
+use crate::outlet::Outlet;
 use crate::pool::{Connection, Pool, connection_lost, is_broken};
 use crate::ranges::{Range, Ranges, Sink, divide, recruit};
-use crate::reader::Outlet;
 use crate::sql::{Access, Plan};
 use crate::{SourceResult, Traffic};
 

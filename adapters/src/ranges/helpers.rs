@@ -7,8 +7,9 @@ use futures::future::BoxFuture;
 use tokio::time::{sleep, timeout};
 
 use crate::SourceResult;
+use crate::outlet::Outlet;
 use crate::pool::{Connection, Pool};
-use crate::reader::{DRAIN_WAIT, Outlet};
+use crate::reader::DRAIN_WAIT;
 
 /// A source is not ours alone, so a scan takes at most four connections however many cores there are.
 static HELPERS: LazyLock<usize> =

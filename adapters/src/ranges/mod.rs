@@ -15,8 +15,8 @@ pub(crate) use helpers::recruit;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
 use crate::batch::Batcher;
+use crate::outlet::Outlet;
 use crate::pool::connection_lost;
-use crate::reader::Outlet;
 use crate::{SourceError, SourceResult};
 
 /// How many ranges may be claimed beyond the one that is being passed on.

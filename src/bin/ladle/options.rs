@@ -100,7 +100,7 @@ struct Databases {
     /// Attach a database: postgres://..., mysql://..., mariadb://..., sqlite://PATH or a SQLite file
     #[arg(long = "source", value_name = "NAME=URL")]
     sources: Vec<String>,
-    /// Keep sources (without passwords), views and statistics in this file, or at this postgres:// URL
+    /// Keep sources (without passwords), views, functions and statistics in this file, or at this postgres:// URL
     #[arg(long, value_name = "FILE|URL")]
     catalog: Option<PathBuf>,
 }

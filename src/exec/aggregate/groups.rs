@@ -20,8 +20,8 @@ use crate::error::{EngineResult, Result};
 use crate::exec::Batches;
 use crate::exec::batches::slices;
 use crate::exec::memory::Reservation;
-use crate::exec::partition::{FAN_OUT, Partitioner};
 use crate::exec::spill::Piece;
+use crate::exec::spill_parts::{FAN_OUT, Partitioner};
 
 /// An empty table can take a good part of this, so one that is no larger never spills.
 const LEAST_TABLE_BYTES: usize = 32 << 10;

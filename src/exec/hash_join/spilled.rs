@@ -13,8 +13,8 @@ use super::{LEFT, MAX_TABLE_BYTES, RIGHT, table_bytes};
 use crate::error::Result;
 use crate::exec::context::{Compiled, Condition};
 use crate::exec::memory::Reservation;
-use crate::exec::partition::{FAN_OUT, Partitioner};
 use crate::exec::spill::Run;
+use crate::exec::spill_parts::{FAN_OUT, Partitioner};
 use crate::exec::{Batches, Task};
 use crate::plan::{ColumnId, Join, JoinKind};
 

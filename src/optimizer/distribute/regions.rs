@@ -4,8 +4,9 @@ use std::collections::HashMap;
 
 use super::{MOST_REGION_LEVELS, aggregates, having};
 use crate::exec::{Cluster, Statement};
+use crate::optimizer::cost;
 use crate::optimizer::key_shipping::scan_cost;
-use crate::optimizer::partition_joins::{can_hash, reading_cost};
+use crate::optimizer::partition_joins::can_hash;
 use crate::plan::{Columns, Join, Node, Pace, Plan, PlanRef, RowLimit, WorkerProfile};
 use crate::settings::{SplitScans, UseWorkers};
 
@@ -119,7 +120,7 @@ impl Survey<'_> {
 
 fn pays(plan: &Plan) -> bool {
     let counted = plan.nodes().into_iter().filter(|plan| matches!(plan.node, Node::Scan(_) | Node::Join(_)));
-    counted.map(Plan::rows).sum::<f64>() >= LEAST_ROWS && scan_cost(plan) <= MORE_COST * reading_cost(plan)
+    counted.map(Plan::rows).sum::<f64>() >= LEAST_ROWS && scan_cost(plan) <= MORE_COST * cost::reading(plan)
 }
 
 fn scans_by_source(plan: &Plan) -> HashMap<&String, usize> {

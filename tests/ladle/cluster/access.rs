@@ -79,7 +79,7 @@ async fn workers_speak_tls_to_the_coordinator_and_to_each_other() {
     let cluster = Cluster::start(here, &vec![options; 3]);
     let trusting = |option: &[&str]| run(cluster.coordinator(&fixture, &EXPLAINED).args(option));
     assert_has(&trusting(&["--cluster-ca=cluster.crt"]).success(), &["on 3 workers", "actual rows 100"]);
-    for (option, cause) in [(&["--cluster-ca=other.crt"][..], "certificate"), (&[], "is unavailable")] {
+    for (option, cause) in [(&["--cluster-ca=other.crt"][..], "certificate"), (&[], "if it serves TLS")] {
         let alone = trusting(option);
         assert_has(&alone.stderr, &[cause, "runs here"]);
         assert!(!alone.success().contains("Gather"));

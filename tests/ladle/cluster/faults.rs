@@ -47,7 +47,10 @@ async fn a_lost_worker_is_named_and_the_others_go_on() {
         let error = failing.await.unwrap().unwrap_err();
         println!("{error}, after {:.1?}", since.elapsed());
         assert_eq!(error.kind(), ErrorKind::Unavailable, "{error}");
-        assert!(error.to_string().starts_with(&format!("worker {}", worker.address)), "{error}");
+        assert!(
+            error.to_string().starts_with(&format!("worker {} is unavailable", worker.address)),
+            "{error}"
+        );
         assert_sources_are_free(&fixture, signal).await;
         assert_eq!(worker.process.wait().unwrap().success(), signal == "TERM");
 
@@ -66,6 +69,22 @@ async fn a_lost_worker_is_named_and_the_others_go_on() {
         &session.explain(&format!("ANALYZE {SHORT}")).await,
         &[&format!("worker {}: 2000 rows", back.address)],
     );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn lost_workers_leave_no_query_that_sends_no_rows() {
+    let fixture = endless_fixture().await;
+    let mut cluster = Cluster::on(&fixture);
+    let mut session = cluster.session(&fixture).await.with(&["use_workers = always"]).await;
+    let silent = "SELECT count(*) FROM (SELECT n FROM pg.endless WHERE n < 0) p FULL JOIN (SELECT n FROM my.endless WHERE n < 0) m USING (n)";
+    assert_has(&session.explain(silent).await, &["pg.endless, on worker", "my.endless, on worker"]);
+    let kill_all = async {
+        under_way(&fixture).await;
+        cluster.workers.iter_mut().for_each(|worker| worker.process.kill().unwrap());
+    };
+    let (outcome, ()) = tokio::join!(session.try_outcome(silent), kill_all);
+    assert_eq!(outcome.unwrap_err().kind(), ErrorKind::Unavailable);
+    assert_sources_are_free(&fixture, "all workers were killed").await;
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -147,3 +147,19 @@ async fn a_programs_own_function_stays_on_the_coordinator() {
     assert!(plan.rfind("same(") < plan.find("Gather"), "{plan}");
     assert_eq!(session.value(sql).await, "10100");
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_key_with_a_value_that_cannot_be_read_is_not_cut_into_ranges() {
+    let fixture = Fixture::new().await;
+    let create =
+        format!("CREATE TABLE t (id numeric(20, 4) PRIMARY KEY, v integer); {}", fill("t", "n, n", 3000));
+    fixture.run("pg", &create).await;
+    let cluster = Cluster::on(&fixture);
+    let mut session = cluster.session(&fixture).await.with(&["use_workers = always", "pushdown = off"]).await;
+    let sql = "SELECT sum(v) FROM pg.t";
+    assert!(of_workers(&session.analyzed(sql).await, "source_rows").iter().all(|rows| *rows > 0));
+
+    fixture.run("pg", "INSERT INTO t VALUES ('NaN', 1)").await;
+    assert_eq!(session.value(sql).await, "4501501");
+    assert!(of_workers(&session.analyzed(sql).await, "source_rows").contains(&3001));
+}
