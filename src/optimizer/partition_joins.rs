@@ -9,8 +9,8 @@ use crate::settings::{JoinStrategy, Settings};
 const LEAST_LOAD: f64 = 1e6;
 /// One task deals the rows and one takes the result, and they keep no more partitions busy.
 const MOST_AUTOMATIC: usize = 8;
-/// A join that would ship keys may cost the sources so many times as much instead: unasked, and under `SET partitions`.
-const MORE_COST: (f64, f64) = (1.1, 4.0);
+/// Under `SET partitions`, a join that would ship keys may cost the sources so many times as much instead.
+const MORE_COST: f64 = 4.0;
 
 pub(super) fn apply(optimizer: &mut Optimizer, plan: &PlanRef) -> PlanRef {
     let cores = || std::thread::available_parallelism().map_or(1, usize::from).min(MOST_AUTOMATIC);
@@ -40,12 +40,13 @@ fn visit(optimizer: &Optimizer, plan: &PlanRef, partitions: usize) -> PlanRef {
 }
 
 fn pays(settings: &Settings, plan: &Plan, join: &Join) -> bool {
-    let is_asked_for = settings.partitions.0.is_some();
-    let allowed = if is_asked_for { MORE_COST.1 } else { MORE_COST.0 };
     let with_all_rows = || plan.inputs.iter().map(|input| cost::reading(input)).sum::<f64>();
     can_hash(settings, plan, join)
-        && (is_asked_for || load(plan) >= LEAST_LOAD)
-        && with_all_rows() <= allowed * cost::reading(plan)
+        && match settings.partitions.0 {
+            Some(_) => with_all_rows() <= MORE_COST * cost::reading(plan),
+            // A join that ships keys sees how many there really are, which is worth more than cores if the estimate is far off.
+            None => !join.ships_keys() && load(plan) >= LEAST_LOAD,
+        }
 }
 
 fn load(plan: &Plan) -> f64 {

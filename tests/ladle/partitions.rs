@@ -181,6 +181,27 @@ async fn limits_seeds_and_few_keys_keep_their_plans() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn unasked_only_joins_that_read_all_rows_anyway_get_partitions() {
+    let fixture = Fixture::new().await;
+    let create = "CREATE TABLE t (id integer PRIMARY KEY, k integer); INSERT INTO t SELECT n, n FROM generate_series(1, 1000000) n; ANALYZE t";
+    fixture.run("pg", create).await;
+    let engine = fixture.engine().await;
+    engine.attach("again", fixture.url("pg")).await.unwrap();
+    let mut session = engine.session();
+    let whole = session.explain("SELECT r.k, s.k FROM pg.t r JOIN again.t s USING (id)").await;
+    assert_eq!(
+        whole.contains("partitions"),
+        std::thread::available_parallelism().unwrap().get() > 1,
+        "{whole}"
+    );
+
+    // By its estimate, a hash join costs about the same. But only ten groups pass.
+    let few = "SELECT r.k, s.k FROM (SELECT k FROM pg.t WHERE id > 800000 GROUP BY k HAVING sum(id) > 999990) r JOIN again.t s ON s.id = r.k";
+    assert_has(&session.explain(few).await, &["KeyShipJoin"]);
+    assert!(session.metrics(few).await.rows() < 100);
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn an_input_that_fails_is_not_taken_for_a_short_one() {
     let fixture = Fixture::new().await;
     lopsided_tables(&fixture).await;
