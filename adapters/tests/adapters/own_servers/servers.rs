@@ -14,7 +14,13 @@ const NOBODY: u32 = 65534;
 pub struct Site {
     directory: tempfile::TempDir,
     is_root: bool,
-    servers: Vec<Child>,
+    servers: Vec<Server>,
+}
+
+struct Server {
+    process: Child,
+    /// Ends it at once, with its children.
+    stop_signal: &'static str,
 }
 
 fn find(program: &str) -> Option<PathBuf> {
@@ -86,10 +92,12 @@ impl Site {
     pub async fn serve(&mut self, line: &str, url: &str) {
         let path = self.directory.path().join(format!("{}.log", self.servers.len()));
         let log = std::fs::File::create(&path).unwrap();
-        let server = self.command(line).stdout(log.try_clone().unwrap()).stderr(log).spawn().unwrap();
-        self.servers.push(server);
+        let process = self.command(line).stdout(log.try_clone().unwrap()).stderr(log).spawn().unwrap();
+        // PgBouncer has no handler for SIGQUIT, which a shell's background jobs inherit as ignored.
+        let stop_signal = if line.starts_with("pgbouncer") { "KILL" } else { "QUIT" };
+        self.servers.push(Server { process, stop_signal });
         eventually(&format!("{line} answered"), async || {
-            let ended = self.servers.last_mut().unwrap().try_wait().unwrap();
+            let ended = self.servers.last_mut().unwrap().process.try_wait().unwrap();
             assert!(ended.is_none(), "{line}: {}", std::fs::read_to_string(&path).unwrap());
             ladle_adapters::open(url).unwrap().check_connection().await.is_ok()
         })
@@ -98,14 +106,15 @@ impl Site {
 
     /// Stops the server that was started last.
     pub fn stop(&mut self) {
-        // SIGQUIT ends each of these servers at once, with its children.
-        self.stop_with("QUIT");
+        if let Some(server) = self.servers.last() {
+            self.stop_with(server.stop_signal);
+        }
     }
 
     pub fn stop_with(&mut self, signal: &str) {
-        if let Some(mut server) = self.servers.pop() {
-            let _ = Command::new("sh").arg("-c").arg(format!("kill -{signal} {}", server.id())).status();
-            let _ = server.wait();
+        if let Some(Server { mut process, .. }) = self.servers.pop() {
+            let _ = Command::new("sh").arg("-c").arg(format!("kill -{signal} {}", process.id())).status();
+            let _ = process.wait();
         }
     }
 }
